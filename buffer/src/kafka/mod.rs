@@ -1,0 +1,15 @@
+//! Talking to Kafka.
+
+mod diagnostics;
+mod error;
+mod offsets;
+mod settings;
+mod topic;
+mod writer;
+
+pub use diagnostics::Diagnostics;
+pub use error::Error;
+pub use offsets::{Commit, Watermarks, commits, watermarks};
+pub use settings::KafkaSettings;
+pub use topic::{Topic, TopicConfig, TopicSpec, describe_topic, find_topic};
+pub use writer::{Connection, TopicWriter, Unconfirmed, Write, WriterSettings};

@@ -1,0 +1,130 @@
+use std::collections::BTreeMap;
+use std::fmt;
+
+use rdkafka::ClientConfig;
+use rdkafka::config::RDKafkaLogLevel;
+
+use super::Error;
+
+/// Settings that the guarantee rests on: the name, the values that keep it, and what any other would do.
+const PROTECTED: &[(&str, &[&str], &str)] = &[
+    ("acks", &["all", "-1"], "a span must be on every in-sync replica before it is acknowledged"),
+    ("enable.idempotence", &["true"], "retries would duplicate and reorder records"),
+    ("delivery.report.only.error", &["false"], "acknowledgements wait for Kafka's confirmation"),
+    ("transactional.id", &[], "records would stay in a transaction that nothing commits"),
+    ("enable.auto.commit", &["false"], "offsets would be committed before the backend has the spans"),
+    ("auto.commit.enable", &["false"], "offsets would be committed before the backend has the spans"),
+    ("enable.auto.offset.store", &["false"], "offsets would be committed before the backend has the spans"),
+    ("auto.offset.reset", &[], "a consumer must start at the oldest record to skip none"),
+    ("enable.partition.eof", &[], "it is needed to count expired records"),
+    ("message.timeout.ms", &[], "use --kafka-timeout, which keeps it within a client's patience"),
+    ("message.max.bytes", &[], "it follows the topic's max.message.bytes"),
+    ("bootstrap.servers", &[], "use --brokers"),
+    ("group.id", &[], "use --group"),
+];
+
+/// librdkafka applies settings in no fixed order, so each must go by one name to override a default.
+const ALIASES: &[(&str, &str)] = &[
+    ("request.required.acks", "acks"),
+    ("delivery.timeout.ms", "message.timeout.ms"),
+    ("metadata.broker.list", "bootstrap.servers"),
+    ("compression.codec", "compression.type"),
+    ("queue.buffering.max.ms", "linger.ms"),
+    ("fetch.message.max.bytes", "max.partition.fetch.bytes"),
+    ("sasl.mechanisms", "sasl.mechanism"),
+];
+
+/// How to reach a Kafka cluster.
+#[derive(Clone)]
+pub struct KafkaSettings {
+    brokers: String,
+    options: BTreeMap<String, String>,
+}
+
+impl KafkaSettings {
+    /// `brokers` is a comma-separated list of `host:port`.
+    pub fn new(brokers: impl Into<String>) -> Self {
+        Self { brokers: brokers.into(), options: BTreeMap::new() }
+    }
+
+    /// Sets a librdkafka property, unless it is unknown or would void the guarantee.
+    pub fn set(mut self, key: &str, value: &str) -> Result<Self, Error> {
+        // librdkafka also takes a topic's properties with this prefix. Its own `topic.*` ones are never protected.
+        let bare = key
+            .strip_prefix("topic.")
+            .filter(|bare| ClientConfig::new().set(*bare, value).create_native_config().is_ok());
+        let name = bare.unwrap_or(key);
+        let name = ALIASES.iter().find(|(alias, _)| *alias == name).map_or(name, |(_, name)| name);
+        if let Some((_, safe, why)) = PROTECTED.iter().find(|(protected, ..)| *protected == name)
+            && !safe.contains(&value)
+        {
+            return Err(Error::Protected { key: key.to_owned(), why });
+        }
+        ClientConfig::new().set(name, value).create_native_config()?;
+        self.options.insert(name.to_owned(), value.to_owned());
+        Ok(self)
+    }
+
+    /// A property that was [set](KafkaSettings::set).
+    pub fn get(&self, key: &str) -> Option<&str> {
+        self.options.get(key).map(String::as_str)
+    }
+
+    /// A client's configuration: `defaults`, overridden by what was set.
+    pub fn client_config(&self, defaults: &[(&str, &str)]) -> Result<ClientConfig, Error> {
+        let common = [
+            ("bootstrap.servers", self.brokers.as_str()),
+            ("client.id", "spanferry"),
+            // A topic made by the broker would have its default of one partition and one replica.
+            ("allow.auto.create.topics", "false"),
+            ("topic.metadata.refresh.interval.ms", "15000"),
+            ("reconnect.backoff.max.ms", "2000"),
+            ("socket.keepalive.enable", "true"),
+            ("enable.metrics.push", "false"),
+        ];
+        let mut config = ClientConfig::new();
+        config.set_log_level(RDKafkaLogLevel::Debug);
+        for (key, value) in common.iter().chain(defaults) {
+            config.set(*key, *value);
+        }
+        config.extend(self.options.clone());
+        Ok(config)
+    }
+}
+
+impl fmt::Debug for KafkaSettings {
+    /// Leaves out the values, which may be secrets.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("KafkaSettings").field("brokers", &self.brokers).field("options", &self.options.keys()).finish()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn set(key: &str, value: &str) -> Result<KafkaSettings, Error> {
+        KafkaSettings::new("127.0.0.1:9092").set(key, value)
+    }
+
+    #[test]
+    fn settings_that_void_the_guarantee_are_refused_under_every_name() {
+        for (key, value) in [("acks", "1"), ("topic.request.required.acks", "0"), ("enable.auto.commit", "true")] {
+            assert!(matches!(set(key, value), Err(Error::Protected { key: named, .. }) if named == key));
+        }
+        assert!(set("acks", "all").is_ok() && set("topic.metadata.refresh.interval.ms", "1000").is_ok());
+    }
+
+    #[test]
+    fn an_alias_overrides_the_default() {
+        let config = set("queue.buffering.max.ms", "50").unwrap().client_config(&[("linger.ms", "5")]).unwrap();
+        assert_eq!(config.create_native_config().unwrap().get("linger.ms").unwrap(), "50");
+    }
+
+    #[test]
+    fn values_stay_out_of_messages() {
+        let error = set("sasl.pasword", "hunter2").unwrap_err().to_string();
+        assert!(error.contains("sasl.pasword") && !error.contains("hunter2"), "{error}");
+        assert!(!format!("{:?}", set("sasl.password", "hunter2")).contains("hunter2"));
+    }
+}

@@ -1,0 +1,69 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use clap::{Args, ValueEnum};
+use spanferry_buffer::Backoff;
+use spanferry_consumer::DeliverySettings;
+use spanferry_consumer::backend::{self, BackendSettings, Compression};
+use spanferry_schema::Storer;
+
+use super::{duration, size};
+
+#[derive(Args)]
+#[command(next_help_heading = "Backend")]
+pub struct BackendArgs {
+    /// http(s)://HOST:4318 for OTLP/HTTP, or grpc(s)://HOST:4317 for OTLP/gRPC
+    #[arg(long, value_name = "URL")]
+    backend: String,
+    /// How long one request may take
+    #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = duration)]
+    backend_timeout: Duration,
+    /// How requests are compressed
+    #[arg(long, value_name = "CODEC", default_value = "none", ignore_case = true)]
+    backend_compression: Codec,
+    /// The size to which records are merged; it shrinks by itself if the backend finds it too large
+    #[arg(long, value_name = "SIZE", default_value = "1MiB", value_parser = size)]
+    batch_size: usize,
+    /// The most requests in flight
+    #[arg(long, value_name = "N", default_value = "8", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    concurrency: u16,
+    /// The first delay after a failure; it doubles with each further one
+    #[arg(long, value_name = "DURATION", default_value = "100ms", value_parser = duration)]
+    backoff_initial: Duration,
+    /// The longest delay between attempts, unless the backend asks for more
+    #[arg(long, value_name = "DURATION", default_value = "3s", value_parser = duration)]
+    backoff_max: Duration,
+    /// How long a span alone may draw retryable answers, while others pass, before it is given up on
+    #[arg(long, value_name = "DURATION", default_value = "5m", value_parser = duration)]
+    poison_after: Duration,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Codec {
+    None,
+    Gzip,
+    Zstd,
+}
+
+impl BackendArgs {
+    pub fn open(&self) -> anyhow::Result<Arc<dyn Storer>> {
+        let mut settings = BackendSettings::new(&self.backend);
+        settings.timeout = self.backend_timeout;
+        settings.compression = match self.backend_compression {
+            Codec::None => Compression::None,
+            Codec::Gzip => Compression::Gzip,
+            Codec::Zstd => Compression::Zstd,
+        };
+        Ok(backend::open(&settings)?)
+    }
+
+    pub fn delivery(&self) -> anyhow::Result<DeliverySettings> {
+        anyhow::ensure!(self.batch_size <= 256 << 20, "--batch-size may be up to 256MiB");
+        let mut settings = DeliverySettings::default();
+        settings.batch_bytes = self.batch_size;
+        settings.concurrency = self.concurrency.into();
+        settings.backoff = Backoff::new(self.backoff_initial, self.backoff_max)?;
+        settings.poison_after = self.poison_after;
+        Ok(settings)
+    }
+}

@@ -1,0 +1,80 @@
+//! Flags, which also come from the environment and from a TOML file.
+
+mod backend;
+mod config_file;
+mod kafka;
+mod values;
+
+use std::path::PathBuf;
+
+use clap::error::ErrorKind;
+use clap::{Arg, Args, CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
+
+pub use self::backend::BackendArgs;
+pub use self::kafka::KafkaArgs;
+pub use self::values::{address, duration, size};
+use crate::commands::{consume, produce};
+
+/// Carries trace spans through Kafka to a tracing backend, and loses none while either is down.
+///
+/// Each flag also comes from SPANFERRY_FLAG_NAME or from the --config file, in that order of precedence.
+#[derive(Parser)]
+#[command(name = "spanferry", version)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    /// TOML file with flag names as keys; a table such as [consume] applies to that command alone
+    #[arg(long, global = true, value_name = "FILE", help_heading = "General")]
+    config: Option<PathBuf>,
+    #[command(flatten)]
+    pub log: LogArgs,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Receive spans over OTLP and write them to Kafka
+    Produce(produce::Args),
+    /// Drain the topic into a backend
+    Consume(consume::Args),
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "General")]
+pub struct LogArgs {
+    /// error, warn, info or debug, or a filter such as info,librdkafka=debug
+    #[arg(long, global = true, value_name = "LEVEL", default_value = "info", value_parser = values::log_filter)]
+    pub log_level: String,
+    /// How log lines on standard error look
+    #[arg(long, global = true, value_name = "FORMAT", default_value = "text", ignore_case = true)]
+    pub log_format: LogFormat,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+/// Exits with a message if the flags or the file are wrong.
+pub fn parse() -> Cli {
+    let mut command = with_environment(Cli::command());
+    if let Some(path) = config_file::path() {
+        command = config_file::apply(command, &path).unwrap_or_else(|error| {
+            clap::Error::raw(ErrorKind::InvalidValue, format!("{}: {error:#}\n", path.display())).exit()
+        });
+    }
+    Cli::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit())
+}
+
+fn with_environment(command: clap::Command) -> clap::Command {
+    let from_variable = |arg: Arg| match arg.get_long().map(variable) {
+        // Compose and systemd set a variable to nothing when they have no value for it.
+        Some(name) if std::env::var_os(&name).is_some_and(|value| !value.is_empty()) => arg.env(name).hide_env(true),
+        _ => arg,
+    };
+    command.mut_args(from_variable).mut_subcommands(with_environment)
+}
+
+fn variable(flag: &str) -> String {
+    format!("SPANFERRY_{}", flag.to_uppercase().replace('-', "_"))
+}

@@ -1,0 +1,50 @@
+//! Parsers for flag values.
+
+use std::time::Duration;
+
+use tracing_subscriber::filter::LevelFilter;
+
+const TEN_YEARS: Duration = Duration::from_secs(10 * 366 * 24 * 3600);
+
+pub fn duration(text: &str) -> Result<Duration, String> {
+    match humantime::parse_duration(text.trim()) {
+        Ok(duration) if !duration.is_zero() && duration <= TEN_YEARS => Ok(duration),
+        _ => Err("expected a duration above zero and up to 10 years, with its unit: 250ms, 30s, 5m, 72h or 7d".into()),
+    }
+}
+
+pub fn size(text: &str) -> Result<usize, String> {
+    match text.trim().parse::<bytesize::ByteSize>().map(|size| usize::try_from(size.0)) {
+        Ok(Ok(bytes @ 1024..=0x1_0000_0000_0000)) => Ok(bytes),
+        _ => Err("expected a size of at least 1KiB, such as 512KiB, 64MiB or 2GB".into()),
+    }
+}
+
+/// `HOST:PORT`, a bare port on loopback, or `off`.
+pub fn address(text: &str) -> Result<String, String> {
+    match text.trim() {
+        off if off.eq_ignore_ascii_case("off") => Ok("off".into()),
+        port if port.parse::<u16>().is_ok() => Ok(format!("127.0.0.1:{port}")),
+        address if is_host_and_port(address) => Ok(address.into()),
+        _ => Err("expected HOST:PORT, such as 127.0.0.1:4318 or 0.0.0.0:4318, or `off`".into()),
+    }
+}
+
+pub fn broker(text: &str) -> Result<String, String> {
+    let text = text.trim();
+    let host_and_port = text.split_once("://").map_or(text, |(_, rest)| rest);
+    let bare_host = !host_and_port.is_empty() && !host_and_port.contains([':', ' ', '/']);
+    if bare_host || is_host_and_port(host_and_port) { Ok(text.into()) } else { Err("expected HOST:PORT".into()) }
+}
+
+fn is_host_and_port(text: &str) -> bool {
+    text.rsplit_once(':')
+        .is_some_and(|(host, port)| !host.is_empty() && !host.contains([' ', '/']) && port.parse::<u16>().is_ok())
+}
+
+/// A misspelt level would be taken for a module's name, and silence everything.
+pub fn log_filter(text: &str) -> Result<String, String> {
+    let valid =
+        |directive: &str| directive.rsplit('=').next().is_some_and(|level| level.parse::<LevelFilter>().is_ok());
+    if text.split(',').all(valid) { Ok(text.into()) } else { Err("expected error, warn, info, debug or trace".into()) }
+}

@@ -1,0 +1,176 @@
+//! What a backend's answer means.
+
+use std::time::{Duration, SystemTime};
+
+use http::header::{CONTENT_TYPE, RETRY_AFTER};
+use http::{HeaderMap, StatusCode};
+use prost::Message;
+use spanferry_schema::{Outage, Refusal, StoreError, Stored, grpc, response};
+use tonic::Code;
+use tonic_types::StatusExt;
+
+const MAX_REASON_CHARS: usize = 400;
+
+pub struct Answer {
+    pub status: StatusCode,
+    /// With the trailers.
+    pub headers: HeaderMap,
+    pub body: Vec<u8>,
+}
+
+impl Answer {
+    pub fn judge_http(&self) -> Result<Stored, StoreError> {
+        if self.status.is_success() {
+            return self.http_success();
+        }
+        let message = self.http_message();
+        let reason = tidy(&format!("HTTP {}: {message}", self.status));
+        let outage = match self.status.as_u16() {
+            413 => return Err(StoreError::TooLarge(reason)),
+            // How the Collector and Jaeger say 413.
+            400 if message.contains("body too large") => return Err(StoreError::TooLarge(reason)),
+            400 | 409 | 422 => return Err(StoreError::Rejected(reason)),
+            429 => Outage::Throttled,
+            _ => Outage::Failing,
+        };
+        Err(StoreError::Unavailable { outage, reason, retry_after: self.retry_after() })
+    }
+
+    /// Web interfaces and gRPC servers answer 200 to a POST that they know nothing about.
+    fn http_success(&self) -> Result<Stored, StoreError> {
+        let wrong_port =
+            |what| Err(StoreError::unavailable(Outage::Unreachable, format!("{what}; check the URL's port and path")));
+        let refused = match self.content_type().as_str() {
+            "text/html" if !self.body.is_empty() => return wrong_port("the backend answered with a web page"),
+            kind if kind.starts_with("application/grpc") => return wrong_port("the backend speaks gRPC"),
+            "application/json" => response::from_json(&self.body),
+            _ => response::from_protobuf(&self.body),
+        };
+        // Some backends answer with a bare "OK".
+        Ok(stored(refused.unwrap_or_default()))
+    }
+
+    pub fn judge_grpc(self) -> Result<Stored, StoreError> {
+        let Some(status) = tonic::Status::from_header_map(&self.headers) else {
+            let no_status =
+                StoreError::unavailable(Outage::Unreachable, "the answer has no gRPC status; check the URL's port");
+            // A proxy's error, which means what it does in HTTP.
+            return self.judge_http().and(Err(no_status));
+        };
+        let reason = tidy(&format!("gRPC {:?}: {}", status.code(), status.message()));
+        let retry_info = status.get_details_retry_info();
+        let outage = match status.code() {
+            Code::Ok => {
+                let message = grpc::unframe(&self.body.into()).map(|(message, _)| message).unwrap_or_default();
+                return Ok(stored(response::from_protobuf(&message).unwrap_or_default()));
+            }
+            Code::ResourceExhausted if retry_info.is_some() => Outage::Throttled,
+            Code::ResourceExhausted => return Err(StoreError::TooLarge(reason)),
+            // How tonic says it.
+            Code::OutOfRange if status.message().contains("too large") => return Err(StoreError::TooLarge(reason)),
+            Code::InvalidArgument | Code::FailedPrecondition | Code::AlreadyExists => {
+                return Err(StoreError::Rejected(reason));
+            }
+            _ => Outage::Failing,
+        };
+        Err(StoreError::Unavailable { outage, reason, retry_after: retry_info.and_then(|info| info.retry_delay) })
+    }
+
+    fn content_type(&self) -> String {
+        let value = self.headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
+        value.split(';').next().unwrap_or_default().trim().to_ascii_lowercase()
+    }
+
+    fn http_message(&self) -> String {
+        match tonic_types::Status::decode(&*self.body) {
+            Ok(status) if self.content_type().ends_with("protobuf") => status.message,
+            _ => String::from_utf8_lossy(&self.body).into_owned(),
+        }
+    }
+
+    fn retry_after(&self) -> Option<Duration> {
+        let value = self.headers.get(RETRY_AFTER)?.to_str().ok()?.trim();
+        let seconds = value.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+        seconds.or_else(|| httpdate::parse_http_date(value).ok()?.duration_since(SystemTime::now()).ok())
+    }
+}
+
+fn stored(refused: Option<Refusal>) -> Stored {
+    Stored::except(refused.map(|refusal| Refusal { reason: tidy(&refusal.reason), ..refusal }))
+}
+
+/// A backend's text goes into logs and headers, so it is cut to one short line.
+fn tidy(text: &str) -> String {
+    let line: String = text.chars().take(MAX_REASON_CHARS).map(|c| if c.is_control() { ' ' } else { c }).collect();
+    line.trim_end_matches([' ', ':']).to_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use tonic_types::ErrorDetails;
+
+    use super::*;
+
+    fn http(status: u16, headers: &[(&'static str, &str)], body: &[u8]) -> Result<Stored, StoreError> {
+        let headers = headers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
+        Answer { status: status.try_into().unwrap(), headers, body: body.into() }.judge_http()
+    }
+
+    fn grpc(status: tonic::Status) -> Result<Stored, StoreError> {
+        Answer { status: StatusCode::OK, headers: status.into_http::<()>().headers().clone(), body: Vec::new() }
+            .judge_grpc()
+    }
+
+    fn delay(answer: Result<Stored, StoreError>) -> Duration {
+        let Err(StoreError::Unavailable { outage: Outage::Throttled, retry_after: Some(delay), .. }) = answer else {
+            panic!("{answer:?}")
+        };
+        delay
+    }
+
+    #[test]
+    fn misconfiguration_and_server_errors_are_outages() {
+        for status in [302, 401, 403, 404, 405, 408, 415, 500, 502, 503] {
+            assert!(matches!(http(status, &[], b""), Err(StoreError::Unavailable { .. })), "{status}");
+        }
+        for code in [Code::Unauthenticated, Code::PermissionDenied, Code::Unimplemented, Code::Internal] {
+            assert!(matches!(grpc(tonic::Status::new(code, "")), Err(StoreError::Unavailable { .. })), "{code}");
+        }
+    }
+
+    #[test]
+    fn a_200_from_something_else_is_no_success() {
+        assert!(http(200, &[("content-type", "text/html; charset=utf-8")], b"<html>").is_err());
+        assert!(http(200, &[("content-type", "application/grpc")], b"").is_err());
+        assert!(Answer { status: StatusCode::OK, headers: HeaderMap::new(), body: Vec::new() }.judge_grpc().is_err());
+        assert_eq!(http(200, &[("content-type", "text/plain")], b"OK"), Ok(Stored::ALL));
+    }
+
+    #[test]
+    fn too_large_is_recognised_in_each_dialect() {
+        for answer in [
+            http(413, &[], b""),
+            http(400, &[], b"http: request body too large"),
+            grpc(tonic::Status::resource_exhausted("grpc: received message larger than max")),
+            grpc(tonic::Status::out_of_range("Error, decoded message length too large")),
+        ] {
+            assert!(matches!(answer, Err(StoreError::TooLarge(_))), "{answer:?}");
+        }
+    }
+
+    #[test]
+    fn delays_are_read_as_seconds_dates_and_retry_info() {
+        let minute = Duration::from_secs(60);
+        assert_eq!(delay(http(429, &[("retry-after", "60")], b"")), minute);
+        let date = httpdate::fmt_http_date(SystemTime::now() + minute);
+        assert!((minute / 2..=minute).contains(&delay(http(429, &[("retry-after", &date)], b""))));
+        let details = ErrorDetails::with_retry_info(Some(minute));
+        assert_eq!(delay(grpc(tonic::Status::with_error_details(Code::ResourceExhausted, "", details))), minute);
+    }
+
+    #[test]
+    fn a_reason_is_one_short_line() {
+        let reason = http(500, &[], "a\n\x1b[31m".repeat(1000).as_bytes()).unwrap_err().to_string();
+        assert!(reason.len() <= MAX_REASON_CHARS && !reason.contains(char::is_control));
+    }
+}

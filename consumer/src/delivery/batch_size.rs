@@ -1,0 +1,34 @@
+//! The size to which records are merged.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+const SMALLEST: usize = 4 << 10;
+/// The backend's limit may have been raised since.
+const REGROW_AFTER: Duration = Duration::from_secs(600);
+
+#[derive(Debug)]
+pub struct BatchSize {
+    configured: usize,
+    shrunk: Option<(usize, Instant)>,
+}
+
+impl BatchSize {
+    pub fn new(configured: usize) -> Self {
+        Self { configured, shrunk: None }
+    }
+
+    pub fn bytes(&self, now: Instant) -> usize {
+        let Some((bytes, since)) = self.shrunk else { return self.configured };
+        let doublings = ((now - since).as_secs() / REGROW_AFTER.as_secs()).min(20);
+        bytes.saturating_mul(1 << doublings).min(self.configured)
+    }
+
+    pub fn too_large(&mut self, refused_bytes: usize, now: Instant) {
+        let half = (refused_bytes / 2).max(SMALLEST);
+        if half < self.bytes(now) {
+            self.shrunk = Some((half, now));
+        }
+    }
+}

@@ -1,0 +1,259 @@
+//! Decides what is sent when. It does no I/O and reads no clock.
+
+use std::collections::{HashMap, VecDeque};
+
+use spanferry_schema::{Outage, Refusal, SpanBatch, StoreError, Stored};
+use tokio::time::Instant;
+
+use super::batch_size::BatchSize;
+use super::gate::Gate;
+use super::trial::{Trial, Verdict};
+use crate::parcel::{Lease, Parcel};
+use crate::{BackendStatus, DeliverySettings};
+
+/// Halving at the first failure would shred every batch on a backend that fails at random.
+const FAILURES_TO_HALVE: u32 = 2;
+
+pub type RequestId = u64;
+
+/// What became of some spans.
+#[derive(Debug)]
+pub enum Outcome {
+    Delivered(Parcel),
+    /// The backend refused some of them without saying which.
+    Partial(Parcel, Refusal),
+    /// One span is on trial. Another outcome follows.
+    Suspected(Parcel, StoreError),
+    /// The backend refuses this one span while it accepts others.
+    Convicted(Parcel, StoreError),
+}
+
+#[derive(Debug)]
+struct Item {
+    parcel: Parcel,
+    failures: u32,
+    not_before: Instant,
+    trial: Option<Trial>,
+}
+
+/// What a request carries on behalf of its item.
+#[derive(Debug, Clone, Copy)]
+enum Cargo {
+    Whole,
+    /// Just the span at this index.
+    Sample(usize),
+    Witness,
+}
+
+#[derive(Debug)]
+struct Flight {
+    item: Item,
+    cargo: Cargo,
+    is_probe: bool,
+    ended_leases: Vec<Lease>,
+}
+
+#[derive(Debug)]
+pub struct Dispatcher {
+    settings: DeliverySettings,
+    queue: VecDeque<Item>,
+    flights: HashMap<RequestId, Flight>,
+    next_id: RequestId,
+    gate: Gate,
+    batch_size: BatchSize,
+    /// The last batch that the backend accepted whole.
+    witness: Option<SpanBatch>,
+    last_error: Option<StoreError>,
+    rng: fastrand::Rng,
+}
+
+impl Dispatcher {
+    pub fn new(settings: DeliverySettings, rng: fastrand::Rng, now: Instant) -> Self {
+        Self {
+            queue: VecDeque::new(),
+            flights: HashMap::new(),
+            next_id: 0,
+            gate: Gate::new(settings.backoff.clone(), now),
+            batch_size: BatchSize::new(settings.batch_bytes),
+            witness: None,
+            last_error: None,
+            rng,
+            settings,
+        }
+    }
+
+    pub fn push(&mut self, parcel: Parcel, now: Instant) {
+        self.queue.push_back(Item::new(parcel, now));
+    }
+
+    pub fn abandon(&mut self, leases: &[Lease]) {
+        self.queue.retain_mut(|item| item.drop_leases(leases));
+        self.flights.values_mut().for_each(|flight| flight.ended_leases.extend(leases));
+    }
+
+    pub fn batch_bytes(&self, now: Instant) -> usize {
+        self.batch_size.bytes(now)
+    }
+
+    pub fn status(&self) -> BackendStatus {
+        let last_error = self.last_error.as_ref().map(StoreError::to_string);
+        BackendStatus { down: self.gate.failed_probes() > 0, backoff: self.gate.delay(), last_error }
+    }
+
+    /// When [`Dispatcher::next_request`] has one, unless an answer or a parcel comes first.
+    pub fn wake_at(&self) -> Option<Instant> {
+        if self.gate.is_closed() {
+            let probing = self.flights.values().any(|flight| flight.is_probe);
+            return (!probing && !self.queue.is_empty()).then(|| self.gate.not_before());
+        }
+        let ready = self.queue.iter().map(|item| item.not_before).min()?;
+        (self.flights.len() < self.settings.concurrency.max(1)).then(|| ready.max(self.gate.not_before()))
+    }
+
+    pub fn next_request(&mut self, now: Instant) -> Option<(RequestId, SpanBatch)> {
+        self.wake_at().filter(|&at| at <= now)?;
+        let is_probe = self.gate.is_closed();
+        let (item, cargo) = if is_probe { self.choose_probe()? } else { self.choose_ready(now)? };
+        let batch = match cargo {
+            Cargo::Whole => item.parcel.batch.clone(),
+            Cargo::Sample(sample) => item.parcel.batch.filter(|index| index == sample),
+            Cargo::Witness => self.witness.insert(self.witness.as_ref()?.filter(|index| index == 0)).clone(),
+        };
+        self.next_id += 1;
+        self.flights.insert(self.next_id, Flight { item, cargo, is_probe, ended_leases: Vec::new() });
+        Some((self.next_id, batch))
+    }
+
+    fn choose_ready(&mut self, now: Instant) -> Option<(Item, Cargo)> {
+        let item = self.queue.remove(self.queue.iter().position(|item| item.not_before <= now)?)?;
+        let call_witness = item.trial.is_some() && self.witness.is_some() && self.rng.bool();
+        Some((item, if call_witness { Cargo::Witness } else { Cargo::Whole }))
+    }
+
+    /// A probe is one span chosen at random, so that no bad span or oversized batch can pass for an outage.
+    /// Every other one is the witness, in case all that waits is bad.
+    fn choose_probe(&mut self) -> Option<(Item, Cargo)> {
+        let innocent: Vec<usize> = (0..self.queue.len()).filter(|&index| self.queue[index].trial.is_none()).collect();
+        let index = self.rng.choice(innocent).or_else(|| self.rng.choice(0..self.queue.len()))?;
+        let item = self.queue.remove(index)?;
+        let call_witness = self.witness.is_some()
+            && self.gate.failed_probes().is_multiple_of(2)
+            && self.last_error.as_ref().is_some_and(may_be_about_content);
+        let cargo =
+            if call_witness { Cargo::Witness } else { Cargo::Sample(self.rng.usize(..item.parcel.batch.len())) };
+        Some((item, cargo))
+    }
+
+    pub fn answered(&mut self, id: RequestId, answer: Result<Stored, StoreError>, now: Instant) -> Option<Outcome> {
+        let flight = self.flights.remove(&id)?;
+        let ended_leases = flight.ended_leases.clone();
+        let (again, outcome) = match answer {
+            Ok(stored) => self.accepted(flight, stored, now),
+            Err(error) => {
+                self.last_error = Some(error.clone());
+                self.refused(flight, error, now)
+            }
+        };
+        // At the front: these are the oldest spans, and the commit waits for them.
+        for mut item in again.into_iter().rev() {
+            if item.drop_leases(&ended_leases) {
+                self.queue.push_front(item);
+            }
+        }
+        outcome
+    }
+
+    fn accepted(&mut self, flight: Flight, stored: Stored, now: Instant) -> (Vec<Item>, Option<Outcome>) {
+        self.gate.succeeded(now);
+        let mut item = flight.item;
+        let (sent, again) = match flight.cargo {
+            Cargo::Whole => (item.parcel, vec![]),
+            Cargo::Sample(sample) => {
+                let sent = item.parcel.filter(|index| index == sample);
+                item.parcel = item.parcel.filter(|index| index != sample);
+                (sent, vec![item])
+            }
+            Cargo::Witness => {
+                if stored.refused.is_some() {
+                    self.witness = None;
+                } else if let Some(trial) = item.trial.as_mut().filter(|_| !flight.is_probe) {
+                    trial.witness_accepted();
+                }
+                return (vec![item], None);
+            }
+        };
+        let outcome = match stored.refused {
+            Some(refusal) => Outcome::Partial(sent, refusal),
+            None => {
+                self.witness = Some(sent.batch.clone());
+                Outcome::Delivered(sent)
+            }
+        };
+        (again, Some(outcome))
+    }
+
+    fn refused(&mut self, flight: Flight, error: StoreError, now: Instant) -> (Vec<Item>, Option<Outcome>) {
+        self.gate.honour_retry_after(&error, now);
+        let Flight { mut item, cargo, is_probe, .. } = flight;
+        let backoff = &self.settings.backoff;
+        if let Some(trial) = &mut item.trial {
+            let delay = (trial.age(now) / 2).clamp(backoff.initial(), backoff.max());
+            if matches!(cargo, Cargo::Whole) && self.witness.is_some() && may_be_about_content(&error) {
+                // Expected of a suspect, so it says nothing about the backend.
+                match trial.suspect_refused(&error, self.settings.poison_after, self.gate.up_since(), now) {
+                    Verdict::Guilty => return (vec![], Some(Outcome::Convicted(item.parcel, error))),
+                    Verdict::Wait => item.not_before = now + delay,
+                    Verdict::Continue => {}
+                }
+            } else {
+                trial.restart();
+                item.not_before = now + delay;
+                self.gate.failed(&error, is_probe, now);
+            }
+            return (vec![item], None);
+        }
+
+        self.gate.failed(&error, is_probe, now);
+        if is_probe {
+            return (vec![item], None);
+        }
+        if let StoreError::Unavailable { .. } = error {
+            item.not_before = now + backoff.initial();
+        }
+        item.failures += match error {
+            StoreError::Unavailable { outage: Outage::Unreachable, .. } => 0,
+            StoreError::TooLarge(_) => FAILURES_TO_HALVE,
+            _ => 1,
+        };
+        if item.failures < FAILURES_TO_HALVE {
+            return (vec![item], None);
+        }
+        if item.parcel.batch.len() == 1 {
+            item.trial = Some(Trial::new(now));
+            let suspected = Outcome::Suspected(item.parcel.clone(), error);
+            return (vec![item], Some(suspected));
+        }
+        if let StoreError::TooLarge(_) = error {
+            self.batch_size.too_large(item.parcel.batch.otlp().len(), now);
+        }
+        (item.parcel.halves().map(|half| Item::new(half, item.not_before)).into(), None)
+    }
+}
+
+fn may_be_about_content(error: &StoreError) -> bool {
+    !matches!(error, StoreError::Unavailable { outage: Outage::Unreachable | Outage::Throttled, .. })
+}
+
+impl Item {
+    fn new(parcel: Parcel, not_before: Instant) -> Self {
+        Self { parcel, failures: 0, not_before, trial: None }
+    }
+
+    /// Whether any span is left.
+    fn drop_leases(&mut self, leases: &[Lease]) -> bool {
+        if !leases.is_empty() {
+            self.parcel = self.parcel.without_leases(leases);
+        }
+        !self.parcel.batch.is_empty()
+    }
+}

@@ -1,0 +1,90 @@
+//! Whether the backend is up, and when the next request may go.
+
+use std::time::Duration;
+
+use spanferry_buffer::Backoff;
+use spanferry_schema::StoreError;
+use tokio::time::Instant;
+
+/// This many failures in a row close the gate.
+const FAILURES_TO_CLOSE: u32 = 3;
+/// An outage with fewer failed probes was a hiccup, or the doing of a bad span.
+const PROBES_OF_AN_OUTAGE: u32 = 3;
+/// A mistyped Retry-After must not stop delivery for days.
+const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(600);
+
+/// Open, it lets requests through. Closed, it lets through one probe per backoff delay.
+#[derive(Debug)]
+pub struct Gate {
+    failures: u32,
+    failed_probes: u32,
+    backoff: Backoff,
+    delay: Duration,
+    next_probe: Instant,
+    /// From Retry-After, which holds whatever else succeeds meanwhile.
+    quiet_until: Instant,
+    up_since: Instant,
+}
+
+impl Gate {
+    pub fn new(backoff: Backoff, now: Instant) -> Self {
+        Self {
+            failures: 0,
+            failed_probes: 0,
+            backoff,
+            delay: Duration::ZERO,
+            next_probe: now,
+            quiet_until: now,
+            up_since: now,
+        }
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.failures >= FAILURES_TO_CLOSE
+    }
+
+    pub fn failed_probes(&self) -> u32 {
+        self.failed_probes
+    }
+
+    pub fn delay(&self) -> Duration {
+        self.delay
+    }
+
+    /// When the last outage ended.
+    pub fn up_since(&self) -> Instant {
+        self.up_since
+    }
+
+    /// No request may go before this.
+    pub fn not_before(&self) -> Instant {
+        if self.is_closed() { self.quiet_until.max(self.next_probe) } else { self.quiet_until }
+    }
+
+    pub fn succeeded(&mut self, now: Instant) {
+        if self.failed_probes >= PROBES_OF_AN_OUTAGE {
+            self.up_since = now;
+        }
+        (self.failures, self.failed_probes, self.delay) = (0, 0, Duration::ZERO);
+        self.backoff.reset();
+    }
+
+    pub fn failed(&mut self, error: &StoreError, was_probe: bool, now: Instant) {
+        let was_closed = self.is_closed();
+        self.failures = self.failures.saturating_add(1);
+        let probe_failed = was_closed && was_probe;
+        self.failed_probes = self.failed_probes.saturating_add(probe_failed.into());
+        // Refusals for good are usually about the spans, which one immediate probe can show.
+        let just_closed = !was_closed && self.is_closed() && matches!(error, StoreError::Unavailable { .. });
+        if probe_failed || just_closed {
+            self.delay = self.backoff.next_delay();
+            self.next_probe = now + self.delay;
+        }
+    }
+
+    pub fn honour_retry_after(&mut self, error: &StoreError, now: Instant) {
+        if let StoreError::Unavailable { retry_after: Some(delay), .. } = error {
+            self.quiet_until = self.quiet_until.max(now + (*delay).min(LONGEST_RETRY_AFTER));
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! Getting parcels to the backend. [`Dispatcher`] decides; [`Delivery`] carries its decisions out.
+
+mod batch_size;
+mod dispatcher;
+mod gate;
+#[cfg(test)]
+mod simulation;
+mod trial;
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, mpsc};
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use metrics::counter;
+use spanferry_schema::Storer;
+use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::time::{Instant, sleep_until};
+
+use self::dispatcher::{Dispatcher, Outcome};
+use crate::parcel::{Parcel, Report, Work};
+use crate::{DeliverySettings, Status};
+
+const DELIVERED: &str = "spanferry_spans_delivered_total";
+const REQUESTS: &str = "spanferry_backend_requests_total";
+
+/// What the reader needs to know about the backend, without a lock.
+#[derive(Debug)]
+pub struct Advice {
+    pub batch_bytes: AtomicUsize,
+    pub backend_down: AtomicBool,
+}
+
+impl Advice {
+    pub fn new(settings: &DeliverySettings) -> Arc<Self> {
+        Arc::new(Self { batch_bytes: settings.batch_bytes.into(), backend_down: false.into() })
+    }
+}
+
+pub struct Delivery {
+    pub settings: DeliverySettings,
+    pub backend: Arc<dyn Storer>,
+    pub reports: mpsc::Sender<Report>,
+    pub advice: Arc<Advice>,
+    pub status: Status,
+}
+
+impl Delivery {
+    /// Runs until `inbox` closes. The channel is unbounded because the reader's ledger bounds what is in it.
+    pub async fn run(self, mut inbox: UnboundedReceiver<Work>) {
+        counter!(DELIVERED).increment(0);
+        for outcome in ["ok", "failed"] {
+            counter!(REQUESTS, "outcome" => outcome).increment(0);
+        }
+        let mut dispatcher = Dispatcher::new(self.settings.clone(), fastrand::Rng::new(), Instant::now());
+        let mut requests = FuturesUnordered::new();
+        let backend = &self.backend;
+        loop {
+            while let Some((id, batch)) = dispatcher.next_request(Instant::now()) {
+                requests.push(async move { (id, backend.store(batch).await) });
+            }
+            let wake_at = dispatcher.wake_at();
+            tokio::select! {
+                work = inbox.recv() => match work {
+                    Some(Work::Deliver(parcel)) => dispatcher.push(parcel, Instant::now()),
+                    Some(Work::Abandon(leases)) => dispatcher.abandon(&leases),
+                    None => return,
+                },
+                Some((id, answer)) = requests.next() => {
+                    counter!(REQUESTS, "outcome" => if answer.is_ok() { "ok" } else { "failed" }).increment(1);
+                    if let Some(outcome) = dispatcher.answered(id, answer, Instant::now()) {
+                        self.settle(outcome);
+                    }
+                    self.publish(&dispatcher);
+                }
+                () = sleep_until(wake_at.unwrap_or_else(Instant::now)), if wake_at.is_some() => {}
+            }
+        }
+    }
+
+    fn settle(&self, outcome: Outcome) {
+        let span = |parcel: &Parcel| parcel.batch.describe(0).unwrap_or_default();
+        let report = match outcome {
+            Outcome::Delivered(parcel) => {
+                counter!(DELIVERED).increment(parcel.batch.len() as u64);
+                Report::Confirmed(parcel.span_sources().collect())
+            }
+            Outcome::Suspected(parcel, error) => {
+                tracing::debug!("{} keeps failing: {error}", span(&parcel));
+                Report::Stuck(parcel.span_sources().collect())
+            }
+            Outcome::Partial(parcel, refusal) => {
+                tracing::error!(refusal.spans, refusal.reason, "the backend refused part of a batch; its commit holds");
+                Report::Stuck(parcel.span_sources().collect())
+            }
+            Outcome::Convicted(parcel, error) => {
+                tracing::error!("{} cannot be delivered and holds its partition's commit: {error}", span(&parcel));
+                Report::Stuck(parcel.span_sources().collect())
+            }
+        };
+        let _ = self.reports.send(report);
+    }
+
+    fn publish(&self, dispatcher: &Dispatcher) {
+        let backend = dispatcher.status();
+        self.advice.batch_bytes.store(dispatcher.batch_bytes(Instant::now()), Ordering::Relaxed);
+        match (self.advice.backend_down.swap(backend.down, Ordering::Relaxed), backend.down) {
+            (false, true) => {
+                let error = backend.last_error.as_deref().unwrap_or_default();
+                tracing::warn!("the backend is down; spans wait until it returns: {error}");
+            }
+            (true, false) => tracing::info!("the backend accepts spans again"),
+            _ => {}
+        }
+        self.status.update(|status| status.backend = backend);
+    }
+}

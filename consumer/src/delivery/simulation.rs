@@ -1,0 +1,234 @@
+//! The dispatcher against scripted backends, on a simulated clock.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use spanferry_schema::{Merger, Outage, SpanBatch, StoreError, Stored};
+use tokio::time::Instant;
+
+use super::dispatcher::{Dispatcher, Outcome, RequestId};
+use crate::DeliverySettings;
+use crate::parcel::{Parcel, Source};
+
+const LATENCY: Duration = Duration::from_millis(10);
+const HOUR: Duration = Duration::from_secs(3600);
+
+type Answer = Result<Stored, StoreError>;
+
+/// A span's number is both its ID and its offset.
+fn parcel(lease: u64, numbers: impl Iterator<Item = u64>) -> Parcel {
+    let mut merger = Merger::default();
+    let mut sources = Vec::new();
+    for number in numbers {
+        let span = [&[0x0a, 16][..], &[1; 16], &[0x12, 8], &number.to_be_bytes()].concat();
+        merger.push(&[&[0x0a, 32, 0x12, 30, 0x12, 28][..], &span].concat()).unwrap();
+        sources.push(Source { lease, partition: 0, offset: number as i64 });
+    }
+    Parcel { batch: merger.finish(), sources: sources.into() }
+}
+
+fn numbers(batch: &SpanBatch) -> Vec<u64> {
+    batch.ids().map(|(_, span_id)| u64::from_str_radix(&span_id.to_string(), 16).unwrap()).collect()
+}
+
+fn failing() -> StoreError {
+    StoreError::unavailable(Outage::Failing, "503")
+}
+
+fn any_error() -> impl Strategy<Value = StoreError> {
+    prop_oneof![
+        Just(failing()),
+        Just(StoreError::Rejected("400".into())),
+        Just(StoreError::TooLarge("413".into())),
+        Just(StoreError::unavailable(Outage::Throttled, "429")),
+        Just(StoreError::unavailable(Outage::Unreachable, "refused")),
+    ]
+}
+
+struct World {
+    dispatcher: Dispatcher,
+    start: Instant,
+    now: Instant,
+    answers: BTreeMap<(Instant, RequestId), Answer>,
+    /// When each request was sent, and how many spans it had.
+    requests: Vec<(Duration, usize)>,
+    stored: BTreeSet<u64>,
+    confirmed: Vec<u64>,
+    convicted: BTreeMap<u64, Duration>,
+}
+
+impl World {
+    fn new(settings: DeliverySettings, seed: u64, spans: u64) -> Self {
+        let now = Instant::now();
+        let mut world = Self {
+            dispatcher: Dispatcher::new(settings, fastrand::Rng::with_seed(seed), now),
+            start: now,
+            now,
+            answers: BTreeMap::new(),
+            requests: Vec::new(),
+            stored: BTreeSet::new(),
+            confirmed: Vec::new(),
+            convicted: BTreeMap::new(),
+        };
+        for first in (1..=spans).step_by(50) {
+            world.dispatcher.push(parcel(1, first..=spans.min(first + 49)), now);
+        }
+        world
+    }
+
+    fn elapsed(&self) -> Duration {
+        self.now - self.start
+    }
+
+    /// Runs until nothing is left to do, or until `limit`.
+    fn run(&mut self, limit: Duration, mut backend: impl FnMut(&[u64], Duration) -> Answer) {
+        while self.elapsed() < limit {
+            while let Some((id, batch)) = self.dispatcher.next_request(self.now) {
+                let spans = numbers(&batch);
+                let answer = backend(&spans, self.elapsed());
+                self.requests.push((self.elapsed(), spans.len()));
+                self.stored.extend(spans.iter().filter(|_| answer.is_ok()));
+                self.answers.insert((self.now + LATENCY, id), answer);
+            }
+            let next_answer = self.answers.keys().next().map(|(at, _)| *at);
+            let Some(next) = next_answer.into_iter().chain(self.dispatcher.wake_at()).min() else { return };
+            self.now = self.now.max(next);
+            if next_answer == Some(next) {
+                let ((_, id), answer) = self.answers.pop_first().unwrap();
+                self.book(id, answer);
+            }
+        }
+    }
+
+    fn book(&mut self, id: RequestId, answer: Answer) {
+        match self.dispatcher.answered(id, answer, self.now) {
+            Some(Outcome::Delivered(parcel)) => {
+                for number in parcel.span_sources().map(|source| source.offset as u64) {
+                    assert!(self.stored.contains(&number), "span {number} was confirmed but never stored");
+                    self.confirmed.push(number);
+                }
+            }
+            Some(Outcome::Convicted(parcel, _)) => {
+                let [number] = numbers(&parcel.batch)[..] else { panic!("{parcel:?} was convicted together") };
+                self.convicted.insert(number, self.elapsed());
+            }
+            _ => {}
+        }
+    }
+
+    fn assert_settled(&mut self, spans: u64, guilty: &BTreeSet<u64>) {
+        self.confirmed.sort_unstable();
+        assert_eq!(self.convicted.keys().copied().collect::<BTreeSet<_>>(), *guilty);
+        assert_eq!(self.confirmed, (1..=spans).filter(|number| !guilty.contains(number)).collect::<Vec<_>>());
+    }
+}
+
+/// No patience, which makes a wrong conviction as easy as it can be.
+fn impatient() -> DeliverySettings {
+    DeliverySettings { poison_after: Duration::ZERO, ..Default::default() }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 64, rng_seed: RngSeed::Fixed(3), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn random_failures_convict_nobody(seed: u64, percent in 1..90u8, error in any_error()) {
+        let mut world = World::new(impatient(), seed, 300);
+        let mut rng = fastrand::Rng::with_seed(!seed);
+        world.run(10 * HOUR, |_, _| if rng.u8(..100) < percent { Err(error.clone()) } else { Ok(Stored::ALL) });
+        world.assert_settled(300, &BTreeSet::new());
+    }
+
+    #[test]
+    fn periodic_failures_convict_nobody(seed: u64, period in 2..8usize, error in any_error(), concurrency in 1..3usize) {
+        let mut world = World::new(DeliverySettings { concurrency, ..impatient() }, seed, 200);
+        let mut turns = (0..period).cycle();
+        world.run(10 * HOUR, |_, _| if turns.next() == Some(0) { Ok(Stored::ALL) } else { Err(error.clone()) });
+        world.assert_settled(200, &BTreeSet::new());
+    }
+
+    #[test]
+    fn an_hour_of_refusing_everything_costs_one_small_probe_per_delay(seed: u64, error in any_error(), good in 0..3usize) {
+        let mut world = World::new(impatient(), seed, 500);
+        let mut count = 0;
+        world.run(2 * HOUR, |_, at| {
+            count += 1;
+            if count <= good || at > HOUR { Ok(Stored::ALL) } else { Err(error.clone()) }
+        });
+        world.assert_settled(500, &BTreeSet::new());
+        let probes: Vec<_> = world.requests.iter().filter(|(at, _)| (HOUR / 60..HOUR).contains(at)).collect();
+        prop_assert!(probes.iter().all(|(_, spans)| *spans == 1));
+        prop_assert!(probes.windows(2).all(|pair| (1790..3020).contains(&(pair[1].0 - pair[0].0).as_millis())));
+        prop_assert!(world.elapsed() < HOUR + Duration::from_secs(10));
+    }
+
+    #[test]
+    fn exactly_the_bad_spans_are_convicted(seed: u64, bad in prop::collection::btree_set(1..=300u64, 1..40), retryable: bool) {
+        let settings = DeliverySettings::default();
+        let patience = if retryable { settings.poison_after } else { Duration::ZERO };
+        let error = if retryable { failing() } else { StoreError::Rejected("400".into()) };
+        let mut world = World::new(settings, seed, 300);
+        world.run(HOUR, |spans, _| if spans.iter().any(|span| bad.contains(span)) { Err(error.clone()) } else { Ok(Stored::ALL) });
+        world.assert_settled(300, &bad);
+        prop_assert!(world.convicted.values().all(|at| (patience..patience + Duration::from_secs(60)).contains(at)));
+    }
+}
+
+#[test]
+fn a_bad_span_waits_until_another_is_accepted() {
+    let backend =
+        |spans: &[u64], _| if spans.contains(&1) { Err(StoreError::Rejected("400".into())) } else { Ok(Stored::ALL) };
+    let mut world = World::new(impatient(), 0, 1);
+    world.run(HOUR, backend);
+    assert!(world.convicted.is_empty() && world.dispatcher.status().down);
+    world.dispatcher.push(parcel(1, 2..3), world.now);
+    world.run(2 * HOUR, backend);
+    world.assert_settled(2, &BTreeSet::from([1]));
+}
+
+#[test]
+fn an_outage_does_not_use_up_a_suspects_patience() {
+    let mut world = World::new(DeliverySettings::default(), 0, 10);
+    let outage = Duration::from_secs(60)..HOUR;
+    let recovered = HOUR + Duration::from_secs(200);
+    world.run(2 * HOUR, |spans, at| {
+        if outage.contains(&at) || (spans.contains(&5) && at < recovered) { Err(failing()) } else { Ok(Stored::ALL) }
+    });
+    world.assert_settled(10, &BTreeSet::new());
+}
+
+#[test]
+fn nothing_is_sent_before_retry_after() {
+    let mut world = World::new(DeliverySettings { concurrency: 1, ..Default::default() }, 0, 100);
+    let delay = Duration::from_secs(40);
+    let throttled =
+        StoreError::Unavailable { outage: Outage::Throttled, reason: "429".into(), retry_after: Some(delay) };
+    world.run(HOUR, |_, at| if at.is_zero() { Err(throttled.clone()) } else { Ok(Stored::ALL) });
+    world.assert_settled(100, &BTreeSet::new());
+    assert_eq!(world.requests[1].0, delay + LATENCY);
+}
+
+#[test]
+fn a_size_limit_shrinks_the_batch_for_a_while() {
+    let mut world = World::new(DeliverySettings::default(), 0, 0);
+    world.dispatcher.push(parcel(1, 1..=4000), world.now);
+    world.run(
+        HOUR,
+        |spans, _| if spans.len() > 600 { Err(StoreError::TooLarge("413".into())) } else { Ok(Stored::ALL) },
+    );
+    world.assert_settled(4000, &BTreeSet::new());
+    assert!((300 * 30..=600 * 30).contains(&world.dispatcher.batch_bytes(world.now)));
+    assert_eq!(world.dispatcher.batch_bytes(world.now + 2 * HOUR), DeliverySettings::default().batch_bytes);
+}
+
+#[test]
+fn abandoned_spans_leave_the_queue_and_the_requests_in_flight() {
+    let mut world = World::new(DeliverySettings::default(), 0, 10);
+    (0..20).for_each(|n| world.dispatcher.push(parcel(2, 100 + n..101 + n), world.now));
+    world.run(LATENCY / 2, |_, _| Err(failing()));
+    world.dispatcher.abandon(&[2]);
+    world.run(HOUR, |_, _| Ok(Stored::ALL));
+    world.assert_settled(10, &BTreeSet::new());
+}

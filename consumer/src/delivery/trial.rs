@@ -1,0 +1,68 @@
+//! Deciding that a span, and not the backend, is at fault.
+//!
+//! At each step a coin picks what is sent: the suspect, or a witness, which is a span that the backend has
+//! accepted before. The suspect is convicted after [`STEPS`] steps in a row in which it was always refused and the
+//! witness always accepted. A backend whose failures do not depend on the span, be they constant, random or
+//! periodic, would have to guess every toss, which it does with a chance of 2^-32.
+
+use std::time::Duration;
+
+use spanferry_schema::StoreError;
+use tokio::time::Instant;
+
+const STEPS: u32 = 32;
+
+#[derive(Debug)]
+pub struct Trial {
+    started: Instant,
+    steps: u32,
+    /// Whether a refusal among these steps was one that asks for a retry.
+    retryable: bool,
+}
+
+impl Trial {
+    pub fn new(now: Instant) -> Self {
+        Self { started: now, steps: 0, retryable: false }
+    }
+
+    pub fn age(&self, now: Instant) -> Duration {
+        now - self.started
+    }
+
+    pub fn witness_accepted(&mut self) {
+        self.steps = self.steps.saturating_add(1);
+    }
+
+    /// The evidence so far is void.
+    pub fn restart(&mut self) {
+        (self.steps, self.retryable) = (0, false);
+    }
+
+    /// `patience` is how long retryable refusals must last; an outage of the whole backend does not count.
+    pub fn suspect_refused(
+        &mut self,
+        error: &StoreError,
+        patience: Duration,
+        up_since: Instant,
+        now: Instant,
+    ) -> Verdict {
+        self.retryable |= matches!(error, StoreError::Unavailable { .. });
+        self.steps = self.steps.saturating_add(1);
+        if self.retryable && now - self.started.max(up_since) < patience {
+            Verdict::Wait
+        } else if self.steps >= STEPS {
+            Verdict::Guilty
+        } else {
+            Verdict::Continue
+        }
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Verdict {
+    /// Take the next step at once.
+    Continue,
+    /// Take the next step after a delay.
+    Wait,
+    Guilty,
+}

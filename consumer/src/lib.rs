@@ -1,0 +1,15 @@
+//! Drains a Kafka topic of spans into a [`Storer`](spanferry_schema::Storer), committing only what it confirmed.
+#![warn(missing_docs)]
+
+pub mod backend;
+mod consumer;
+mod delivery;
+pub mod lag;
+mod parcel;
+mod reader;
+mod settings;
+mod status;
+
+pub use consumer::{Consumer, Crashed, StartError};
+pub use settings::{DeliverySettings, Settings};
+pub use status::{BackendStatus, Snapshot, Status};

@@ -1,0 +1,65 @@
+//! What passes between reading and delivering.
+
+use std::sync::Arc;
+
+use spanferry_schema::SpanBatch;
+
+/// One spell of owning a partition. Answers that arrive after it ended carry a lease that nobody holds.
+pub type Lease = u64;
+
+/// The record that a span came from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Source {
+    pub lease: Lease,
+    pub partition: i32,
+    pub offset: i64,
+}
+
+/// Spans on their way to the backend.
+#[derive(Debug, Clone)]
+pub struct Parcel {
+    pub batch: SpanBatch,
+    /// Indexed by the batch's inputs.
+    pub sources: Arc<[Source]>,
+}
+
+impl Parcel {
+    /// Each span's record.
+    pub fn span_sources(&self) -> impl Iterator<Item = Source> + '_ {
+        self.batch.inputs().map(|input| self.sources[input])
+    }
+
+    pub fn filter(&self, keep: impl FnMut(usize) -> bool) -> Self {
+        self.with(self.batch.filter(keep))
+    }
+
+    pub fn halves(&self) -> [Self; 2] {
+        self.batch.halves().map(|half| self.with(half))
+    }
+
+    pub fn without_leases(&self, ended: &[Lease]) -> Self {
+        let kept: Vec<bool> = self.span_sources().map(|source| !ended.contains(&source.lease)).collect();
+        if kept.contains(&false) { self.filter(|index| kept[index]) } else { self.clone() }
+    }
+
+    fn with(&self, batch: SpanBatch) -> Self {
+        Self { batch, sources: Arc::clone(&self.sources) }
+    }
+}
+
+/// From the reader to delivery.
+#[derive(Debug)]
+pub enum Work {
+    Deliver(Parcel),
+    /// The partitions' next owner delivers their spans.
+    Abandon(Vec<Lease>),
+}
+
+/// From delivery to the reader, with one source per span.
+#[derive(Debug)]
+pub enum Report {
+    /// The spans are safe elsewhere.
+    Confirmed(Vec<Source>),
+    /// The spans will take long, for a reason of their own.
+    Stuck(Vec<Source>),
+}

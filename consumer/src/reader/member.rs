@@ -1,0 +1,131 @@
+//! Being a member of the group: taking partitions, giving them up, pausing and committing.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use metrics::counter;
+use parking_lot::Mutex;
+use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer, ConsumerContext, Rebalance};
+use rdkafka::error::KafkaError;
+use rdkafka::{ClientContext, Offset, TopicPartitionList};
+use spanferry_buffer::kafka::{self, Diagnostics};
+
+use super::books::Books;
+use crate::Settings;
+use crate::lag::Watch;
+
+pub const REBALANCES: &str = "spanferry_consumer_rebalances_total";
+/// How long a rebalance waits for requests in flight.
+const HANDOVER: Duration = Duration::from_secs(2);
+
+pub type Client = BaseConsumer<Member>;
+
+pub struct Member {
+    pub settings: Arc<Settings>,
+    pub books: Arc<Mutex<Books>>,
+    pub watch: Watch,
+    pub diagnostics: Diagnostics,
+}
+
+impl Member {
+    fn take(&self, client: &Client, partitions: &[i32]) {
+        let topic = &self.settings.topic;
+        // Only for counting expired records: the client finds its starting offsets by itself.
+        let starts = kafka::commits(client, topic, partitions).and_then(|commits| {
+            let new: Vec<i32> = partitions.iter().copied().filter(|id| !commits.contains_key(id)).collect();
+            Ok((commits, kafka::watermarks(client, topic, &new)?))
+        });
+        let (commits, watermarks) = starts.unwrap_or_default();
+        let mut books = self.books.lock();
+        for partition in partitions {
+            let committed = commits.get(partition).map(|commit| commit.offset);
+            books.ledger.assign(*partition, committed.or(watermarks.get(partition).map(|marks| marks.low)));
+            books.committed.extend(committed.map(|offset| (*partition, offset)));
+        }
+        // A pause outlives the assignment in which it was set, so each one starts by saying what it wants.
+        let paused = books.backed_up;
+        self.set_paused(client, &mut books, partitions, paused);
+        self.watch.set_partitions(books.ledger.partitions());
+        tracing::info!(?partitions, "took partitions");
+    }
+
+    fn give_up(&self, client: &Client, partitions: &[i32]) {
+        let mut books = self.books.lock();
+        // A lost partition may already have a new owner, whose commits ours must not overwrite.
+        if !client.assignment_lost() {
+            books.settle(partitions, HANDOVER);
+            self.commit(client, &mut books, partitions, true);
+        }
+        books.release(partitions);
+        self.watch.set_partitions(books.ledger.partitions());
+        tracing::info!(?partitions, "gave up partitions");
+    }
+
+    /// Commits what moved, or with `all`, everything. librdkafka completes it before the next rebalance.
+    pub fn commit(&self, client: &Client, books: &mut Books, partitions: &[i32], all: bool) {
+        let mut list = TopicPartitionList::new();
+        for &partition in partitions {
+            let Some(offset) = books.ledger.commit_point(partition) else { continue };
+            if books.committed.insert(partition, offset) != Some(offset) || all {
+                let _ = list.add_partition_offset(&self.settings.topic, partition, Offset::Offset(offset));
+            }
+        }
+        if list.count() > 0
+            && let Err(error) = client.commit(&list, CommitMode::Async)
+        {
+            tracing::warn!("cannot commit, and will try again: {error}");
+        }
+    }
+
+    pub fn set_paused(&self, client: &Client, books: &mut Books, partitions: &[i32], paused: bool) {
+        if partitions.is_empty() {
+            return;
+        }
+        let mut list = TopicPartitionList::new();
+        for &partition in partitions {
+            list.add_partition(&self.settings.topic, partition);
+        }
+        match if paused { client.pause(&list) } else { client.resume(&list) } {
+            Ok(()) if paused => books.paused.extend(partitions),
+            Ok(()) => books.paused.retain(|partition| !partitions.contains(partition)),
+            Err(error) => tracing::warn!("cannot pause or resume partitions, and will try again: {error}"),
+        }
+    }
+}
+
+fn numbers(list: &TopicPartitionList) -> Vec<i32> {
+    list.elements().iter().map(|entry| entry.partition()).collect()
+}
+
+impl ConsumerContext for Member {
+    fn pre_rebalance(&self, client: &Client, rebalance: &Rebalance<'_>) {
+        match rebalance {
+            Rebalance::Revoke(list) if list.count() > 0 => {
+                counter!(REBALANCES).increment(1);
+                self.give_up(client, &numbers(list));
+            }
+            _ => {}
+        }
+    }
+
+    fn post_rebalance(&self, client: &Client, rebalance: &Rebalance<'_>) {
+        match rebalance {
+            Rebalance::Assign(list) if list.count() > 0 => {
+                counter!(REBALANCES).increment(1);
+                self.take(client, &numbers(list));
+            }
+            _ => {}
+        }
+    }
+}
+
+impl ClientContext for Member {
+    fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
+        self.diagnostics.log(level, facility, message);
+    }
+
+    fn error(&self, error: KafkaError, reason: &str) {
+        self.diagnostics.error(error, reason);
+    }
+}

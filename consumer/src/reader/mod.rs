@@ -1,0 +1,65 @@
+//! The thread that reads the topic, packs records into parcels and commits what was confirmed.
+
+mod books;
+mod ledger;
+mod member;
+mod packer;
+mod session;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use metrics::counter;
+use parking_lot::Mutex;
+use rdkafka::consumer::BaseConsumer;
+use spanferry_buffer::kafka::{self, Diagnostics};
+use tokio_util::sync::CancellationToken;
+
+pub use self::books::Books;
+use self::member::{Client, Member, REBALANCES};
+use self::session::Session;
+use crate::Settings;
+use crate::lag::Watch;
+
+/// Each new client costs the whole group a rebalance.
+const SHORTEST_SESSION: Duration = Duration::from_secs(3);
+
+/// Has librdkafka check the settings against each other, with a client that knows no broker.
+pub fn check(settings: &Settings) -> Result<(), kafka::Error> {
+    session::client_config(settings)?
+        .remove("bootstrap.servers")
+        .create_with_context::<_, BaseConsumer<_>>(Diagnostics::default())?;
+    Ok(())
+}
+
+/// Runs until `stop`, replacing the client whenever it cannot go on.
+pub fn run(settings: &Arc<Settings>, books: Books, watch: &Watch, stop: &CancellationToken) {
+    counter!(REBALANCES).increment(0);
+    let books = Arc::new(Mutex::new(books));
+    let mut not_before = Instant::now();
+    while !stop.is_cancelled() {
+        // A client that subscribed to a missing topic would notice its creation only much later.
+        if Instant::now() < not_before || !watch.topic_is_there() {
+            std::thread::sleep(Duration::from_millis(50));
+            continue;
+        }
+        not_before = Instant::now() + SHORTEST_SESSION;
+        let member = Member {
+            settings: Arc::clone(settings),
+            books: Arc::clone(&books),
+            watch: watch.clone(),
+            diagnostics: Diagnostics::default(),
+        };
+        let session = || {
+            let client: Client = session::client_config(settings)?.create_with_context(member)?;
+            Session::new(&client).run(stop)
+        };
+        if let Err(error) = session() {
+            tracing::warn!("cannot read from Kafka, and will connect afresh: {error}");
+        }
+        let mut books = books.lock();
+        let left_over = books.ledger.partitions();
+        books.release(&left_over);
+        watch.set_partitions(Vec::new());
+    }
+}

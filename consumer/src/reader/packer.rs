@@ -1,0 +1,50 @@
+//! Merges records into parcels.
+
+use std::time::{Duration, Instant};
+
+use spanferry_schema::{Merger, Refusal};
+
+use crate::parcel::{Parcel, Source};
+
+#[derive(Debug, Default)]
+pub struct Packer {
+    merger: Merger,
+    sources: Vec<Source>,
+    opened: Option<Instant>,
+}
+
+/// What a record held.
+pub struct Contents {
+    pub spans: usize,
+    /// What cannot be delivered: some spans, or with a count of 0, a record that cannot be read at all.
+    pub refused: Option<Refusal>,
+}
+
+impl Packer {
+    pub fn push(&mut self, source: Source, value: &[u8]) -> Contents {
+        match self.merger.push(value) {
+            Ok(merged) => {
+                if merged.spans > 0 {
+                    self.sources.push(source);
+                    self.opened.get_or_insert_with(Instant::now);
+                }
+                Contents { spans: merged.spans, refused: merged.refused }
+            }
+            Err(error) => Contents { spans: 0, refused: Some(Refusal { spans: 0, reason: error.to_string() }) },
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.merger.bytes()
+    }
+
+    /// How much longer the parcel may wait for more records, if it has any.
+    pub fn time_left(&self, linger: Duration) -> Option<Duration> {
+        self.opened.map(|opened| linger.saturating_sub(opened.elapsed()))
+    }
+
+    pub fn finish(&mut self) -> Option<Parcel> {
+        let batch = self.merger.finish();
+        self.opened.take().map(|_| Parcel { batch, sources: self.sources.drain(..).collect() })
+    }
+}

@@ -1,0 +1,64 @@
+use std::time::Duration;
+
+use spanferry_buffer::Backoff;
+use spanferry_buffer::kafka::KafkaSettings;
+
+/// What a [`Consumer`](crate::Consumer) reads, and how it delivers it.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Settings {
+    /// The cluster.
+    pub kafka: KafkaSettings,
+    /// The topic to drain.
+    pub topic: String,
+    /// The consumer group. Its members share the topic's partitions.
+    pub group: String,
+    /// How requests are made and retried.
+    pub delivery: DeliverySettings,
+    /// Reading stops while this many bytes of records await the backend.
+    pub max_pending_bytes: usize,
+    /// How long a request may wait to fill up.
+    pub linger: Duration,
+    /// How long stopping may take. What is unconfirmed by then is read again by the partition's next owner.
+    pub shutdown_timeout: Duration,
+}
+
+impl Settings {
+    /// Settings with the defaults.
+    pub fn new(kafka: KafkaSettings, topic: impl Into<String>, group: impl Into<String>) -> Self {
+        Self {
+            kafka,
+            topic: topic.into(),
+            group: group.into(),
+            delivery: DeliverySettings::default(),
+            max_pending_bytes: 24 << 20,
+            linger: Duration::from_millis(25),
+            shutdown_timeout: Duration::from_secs(10),
+        }
+    }
+}
+
+/// How requests to the backend are made and retried.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct DeliverySettings {
+    /// The size to which records are merged. It shrinks when the backend finds a request too large.
+    pub batch_bytes: usize,
+    /// The most requests in flight.
+    pub concurrency: usize,
+    /// The delays between probes during an outage.
+    pub backoff: Backoff,
+    /// How long a span alone may draw retryable answers, while others pass, before it is given up on.
+    pub poison_after: Duration,
+}
+
+impl Default for DeliverySettings {
+    fn default() -> Self {
+        Self {
+            batch_bytes: 1 << 20,
+            concurrency: 8,
+            backoff: Backoff::default(),
+            poison_after: Duration::from_secs(300),
+        }
+    }
+}

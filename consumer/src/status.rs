@@ -1,0 +1,51 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::lag::PartitionLag;
+
+/// A live view of a running [`Consumer`](crate::Consumer).
+#[derive(Debug, Clone, Default)]
+pub struct Status(Arc<Mutex<Snapshot>>);
+
+/// A consumer's state at one moment.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Snapshot {
+    /// Why the brokers' offsets could not be read last time. `partitions` then dates from before.
+    pub kafka_error: Option<String>,
+    /// The partitions that this consumer owns.
+    pub partitions: Vec<PartitionLag>,
+    /// How the backend is doing.
+    pub backend: BackendStatus,
+}
+
+/// How the backend is doing.
+#[derive(Debug, Clone, Default, PartialEq)]
+#[non_exhaustive]
+pub struct BackendStatus {
+    /// Whether it refuses even single spans.
+    pub down: bool,
+    /// The current delay between probes; zero while it is up.
+    pub backoff: Duration,
+    /// The most recent failure, which may be over.
+    pub last_error: Option<String>,
+}
+
+impl Default for Snapshot {
+    fn default() -> Self {
+        Self { kafka_error: Some("still connecting".into()), partitions: Vec::new(), backend: BackendStatus::default() }
+    }
+}
+
+impl Status {
+    /// The state now.
+    pub fn snapshot(&self) -> Snapshot {
+        self.0.lock().clone()
+    }
+
+    pub(crate) fn update<T>(&self, change: impl FnOnce(&mut Snapshot) -> T) -> T {
+        change(&mut self.0.lock())
+    }
+}

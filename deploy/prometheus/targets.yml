@@ -1,0 +1,1 @@
+- targets: ["gateway:9464", "consumer-1:9465", "consumer-2:9465"]

@@ -1,0 +1,61 @@
+# Kafka, Jaeger, Prometheus, a gateway and two consumers: `docker compose up --build`.
+# Send OTLP to localhost:4317 or 4318. Jaeger is on 16686 and Prometheus on 9090.
+name: spanferry
+
+x-spanferry: &spanferry
+  build:
+    context: .
+    dockerfile: deploy/Dockerfile
+  restart: unless-stopped
+  stop_grace_period: 15s
+  depends_on: [kafka]
+
+x-consumer: &consumer
+  <<: *spanferry
+  command: [consume, --config, /etc/spanferry.toml]
+  volumes:
+    - ./deploy/spanferry.toml:/etc/spanferry.toml:ro
+
+services:
+  kafka:
+    image: apache/kafka:4.4.0
+    restart: unless-stopped
+    volumes:
+      - ./deploy/kafka.properties:/mnt/shared/config/server.properties:ro
+      - kafka:/var/lib/kafka/data
+    ports: ["127.0.0.1:9092:9092"]
+
+  jaeger:
+    image: jaegertracing/jaeger:2.12.0
+    command: [--config, /etc/jaeger.yaml]
+    restart: unless-stopped
+    volumes:
+      - ./deploy/jaeger.yaml:/etc/jaeger.yaml:ro
+      - jaeger:/tmp
+    ports: ["127.0.0.1:16686:16686"]
+
+  prometheus:
+    image: prom/prometheus:v3.5.0
+    restart: unless-stopped
+    volumes:
+      - ./deploy/prometheus:/etc/prometheus:ro
+    ports: ["127.0.0.1:9090:9090"]
+
+  gateway:
+    <<: *spanferry
+    command: [produce, --config, /etc/spanferry.toml]
+    volumes:
+      - ./deploy/spanferry.toml:/etc/spanferry.toml:ro
+    ports: ["127.0.0.1:4317:4317", "127.0.0.1:4318:4318", "127.0.0.1:9464:9464"]
+
+  consumer-1:
+    <<: *consumer
+    ports: ["127.0.0.1:9465:9465"]
+
+  consumer-2:
+    <<: *consumer
+    ports: ["127.0.0.1:9466:9465"]
+
+volumes:
+  kafka:
+  jaeger:

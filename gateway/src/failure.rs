@@ -1,0 +1,79 @@
+//! Why a request was refused, and how each protocol says so.
+
+use std::time::Duration;
+
+use http::StatusCode;
+use spanferry_schema::{DecodeError, StoreError};
+use tonic::Code;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("{0}")]
+    Malformed(String),
+    #[error("{0}")]
+    Unsupported(String),
+    #[error("{0}")]
+    TooLarge(String),
+    #[error("the gateway holds as many bytes as it may; retry shortly")]
+    Overloaded,
+    #[error("the request's body did not arrive whole and in time; retry")]
+    Incomplete,
+    #[error("{reason}")]
+    Unavailable { reason: String, retry_after: Option<Duration> },
+}
+
+impl Failure {
+    pub const REASONS: [&str; 6] = ["malformed", "unsupported", "too_large", "overloaded", "incomplete", "unavailable"];
+
+    pub fn over_limit(limit: usize) -> Self {
+        Self::TooLarge(format!("the request exceeds {limit} bytes after decompression; send smaller batches"))
+    }
+
+    /// A metric label.
+    pub fn reason(&self) -> &'static str {
+        match self {
+            Self::Malformed(_) => "malformed",
+            Self::Unsupported(_) => "unsupported",
+            Self::TooLarge(_) => "too_large",
+            Self::Overloaded => "overloaded",
+            Self::Incomplete => "incomplete",
+            Self::Unavailable { .. } => "unavailable",
+        }
+    }
+
+    /// Every passing failure is 503 or UNAVAILABLE, the one answer that all OTLP clients retry.
+    pub fn status(&self) -> (StatusCode, Code) {
+        match self {
+            Self::Malformed(_) => (StatusCode::BAD_REQUEST, Code::InvalidArgument),
+            Self::Unsupported(_) => (StatusCode::UNSUPPORTED_MEDIA_TYPE, Code::Unimplemented),
+            Self::TooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, Code::ResourceExhausted),
+            Self::Overloaded | Self::Incomplete | Self::Unavailable { .. } => {
+                (StatusCode::SERVICE_UNAVAILABLE, Code::Unavailable)
+            }
+        }
+    }
+
+    pub fn retry_after(&self) -> Option<Duration> {
+        match self {
+            Self::Overloaded => Some(Duration::from_secs(1)),
+            Self::Unavailable { retry_after, .. } => *retry_after,
+            _ => None,
+        }
+    }
+}
+
+impl From<DecodeError> for Failure {
+    fn from(error: DecodeError) -> Self {
+        Self::Malformed(error.to_string())
+    }
+}
+
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::Unavailable { reason, retry_after, .. } => Self::Unavailable { reason, retry_after },
+            StoreError::TooLarge(reason) => Self::TooLarge(reason),
+            StoreError::Rejected(reason) => Self::Malformed(reason),
+        }
+    }
+}

@@ -1,0 +1,4 @@
+//! The OTLP receivers.
+
+pub mod grpc;
+pub mod http;

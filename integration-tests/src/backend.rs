@@ -1,0 +1,173 @@
+//! An OTLP/HTTP backend that records what it accepts, and fails on cue.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use http::HeaderMap;
+use http_body_util::{BodyExt, Full};
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::server::conn::auto;
+use opentelemetry_proto::tonic::collector::trace::v1::{ExportTracePartialSuccess, ExportTraceServiceResponse};
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
+use prost::Message;
+use spanferry_xtask::net::{free_port, is_listening, loopback};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpListener;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use crate::audit::{Audit, SpanSet};
+use crate::{RUNTIME, eventually, within_patience};
+
+#[derive(Debug, Clone, Copy)]
+pub enum Reply {
+    Accept,
+    /// Stores after the delay, if the sender is still there.
+    AcceptAfter(Duration),
+    /// Stores nothing, and says that this many spans were refused.
+    Partial(i64),
+    Status(u16),
+    /// 429, with Retry-After in seconds.
+    Throttle(u32),
+    Hang,
+    Reset,
+}
+
+pub struct Incoming {
+    pub headers: HeaderMap,
+    pub body: Bytes,
+}
+
+impl Incoming {
+    pub fn contains(&self, text: &str) -> bool {
+        self.body.windows(text.len()).any(|window| window == text.as_bytes())
+    }
+}
+
+type Script = Box<dyn FnMut(&Incoming) -> Reply + Send>;
+
+struct Shared {
+    script: Mutex<Script>,
+    /// Decoded only when asked for, so that the backend takes little CPU from a benchmark.
+    undecoded: Mutex<Vec<Bytes>>,
+    received: Mutex<SpanSet>,
+    arrivals: Mutex<Vec<Instant>>,
+}
+
+pub struct Backend {
+    port: u16,
+    shared: Arc<Shared>,
+    running: Option<DropGuard>,
+}
+
+impl Backend {
+    pub fn start() -> Self {
+        let mut backend = Self::stopped();
+        backend.resume();
+        backend
+    }
+
+    /// A backend whose port refuses connections until [`Backend::resume`].
+    pub fn stopped() -> Self {
+        let script: Script = Box::new(|_| Reply::Accept);
+        let shared = Shared {
+            script: script.into(),
+            undecoded: vec![].into(),
+            received: Mutex::default(),
+            arrivals: vec![].into(),
+        };
+        Self { port: free_port(), shared: Arc::new(shared), running: None }
+    }
+
+    pub fn url(&self) -> String {
+        format!("http://{}", loopback(self.port))
+    }
+
+    pub fn script(&self, script: impl FnMut(&Incoming) -> Reply + Send + 'static) {
+        *self.shared.script.lock() = Box::new(script);
+    }
+
+    pub fn always(&self, reply: Reply) {
+        self.script(move |_| reply);
+    }
+
+    pub fn stop(&mut self) {
+        self.running = None;
+        eventually("the backend's port closes", || !is_listening(self.port));
+    }
+
+    pub fn resume(&mut self) {
+        if self.running.is_some() {
+            return;
+        }
+        let listener = RUNTIME.block_on(TcpListener::bind(loopback(self.port))).unwrap();
+        let (shared, stop) = (Arc::clone(&self.shared), CancellationToken::new());
+        self.running = Some(stop.clone().drop_guard());
+        RUNTIME.spawn(stop.clone().run_until_cancelled_owned(async move {
+            while let Ok((stream, _)) = listener.accept().await {
+                stream.set_nodelay(true).unwrap();
+                tokio::spawn(stop.clone().run_until_cancelled_owned(serve(stream, Arc::clone(&shared))));
+            }
+        }));
+    }
+
+    /// When each request came, accepted or not.
+    pub fn arrivals(&self) -> Vec<Instant> {
+        self.shared.arrivals.lock().clone()
+    }
+
+    /// Hands over the accepted bodies that [`Backend::received`] has not seen.
+    pub fn take_bodies(&self) -> Vec<Bytes> {
+        std::mem::take(&mut self.shared.undecoded.lock())
+    }
+
+    pub fn received(&self) -> MappedMutexGuard<'_, SpanSet> {
+        let mut received = self.shared.received.lock();
+        self.take_bodies().iter().for_each(|body| received.add_encoded(body));
+        MutexGuard::map(received, |received| received)
+    }
+
+    /// Waits for the spans, and compares them with what arrived.
+    pub fn audit(&self, acknowledged: &SpanSet) -> Audit {
+        within_patience(|| self.received().covers(acknowledged));
+        Audit::new(acknowledged, &self.received(), &SpanSet::default())
+    }
+}
+
+async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, shared: Arc<Shared>) {
+    let service = service_fn(move |request| answer(request, Arc::clone(&shared)));
+    let _ = auto::Builder::new(TokioExecutor::new()).serve_connection(TokioIo::new(stream), service).await;
+}
+
+async fn answer(
+    request: http::Request<hyper::body::Incoming>,
+    shared: Arc<Shared>,
+) -> anyhow::Result<http::Response<Full<Bytes>>> {
+    let (head, body) = request.into_parts();
+    let incoming = Incoming { body: body.collect().await?.to_bytes(), headers: head.headers };
+    shared.arrivals.lock().push(Instant::now());
+    let reply = shared.script.lock()(&incoming);
+    let response = http::Response::builder().header("content-type", "application/x-protobuf");
+    let (response, body) = match reply {
+        Reply::Accept | Reply::AcceptAfter(_) => {
+            if let Reply::AcceptAfter(delay) = reply {
+                tokio::time::sleep(delay).await;
+            }
+            shared.undecoded.lock().push(incoming.body);
+            (response, Vec::new())
+        }
+        Reply::Partial(rejected_spans) => {
+            let partial_success = Some(ExportTracePartialSuccess { rejected_spans, error_message: "too old".into() });
+            (response, ExportTraceServiceResponse { partial_success }.encode_to_vec())
+        }
+        Reply::Status(status) => (
+            response.status(status),
+            tonic_types::Status { message: "scripted".into(), ..Default::default() }.encode_to_vec(),
+        ),
+        Reply::Throttle(seconds) => (response.status(429).header("retry-after", seconds), Vec::new()),
+        Reply::Hang => std::future::pending().await,
+        Reply::Reset => anyhow::bail!("reset on cue"),
+    };
+    Ok(response.body(Full::from(body))?)
+}

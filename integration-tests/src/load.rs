@@ -1,0 +1,107 @@
+//! Steady traffic from senders that retry, as an SDK does.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use prost::Message;
+use tokio::time::Instant;
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::task::TaskTracker;
+
+use crate::audit::SpanSet;
+use crate::{RUNTIME, Request, client, eventually, generator};
+
+const SENDERS: u32 = 4;
+const SPANS_PER_REQUEST: usize = 40;
+/// Ends a forgotten load, at about an hour of the usual rate.
+const MAX_REQUESTS_PER_SENDER: usize = 50_000;
+
+#[derive(Default)]
+struct Tally {
+    acknowledged: SpanSet,
+    refusals: usize,
+    slowest_answer: Duration,
+}
+
+pub struct Load {
+    tally: Arc<Mutex<Tally>>,
+    senders: TaskTracker,
+    stop: DropGuard,
+}
+
+impl Load {
+    /// About 2,000 spans a second.
+    pub fn start(url: &str) -> Self {
+        Self::with(url, 2000, |_| {})
+    }
+
+    /// `edit` may change each request before it is first sent.
+    pub fn with(url: &str, spans_per_second: u32, edit: impl Fn(&mut Request) + Clone + Send + 'static) -> Self {
+        let load =
+            Self { tally: Arc::default(), senders: TaskTracker::new(), stop: CancellationToken::new().drop_guard() };
+        let pause = Duration::from_secs(SPANS_PER_REQUEST as u64) * SENDERS / spans_per_second;
+        for _ in 0..SENDERS {
+            let (url, tally, stop, edit) =
+                (url.to_owned(), Arc::clone(&load.tally), load.stop.token().clone(), edit.clone());
+            let sender = async move {
+                let mut unacknowledged = None;
+                for _ in (0..MAX_REQUESTS_PER_SENDER).take_while(|_| !stop.is_cancelled()) {
+                    let request = unacknowledged.take().unwrap_or_else(|| {
+                        let mut request = generator::request(SPANS_PER_REQUEST);
+                        edit(&mut request);
+                        request
+                    });
+                    let started = Instant::now();
+                    let answer = client::export(&url, Bytes::from(request.encode_to_vec())).await;
+                    unacknowledged = tally.lock().count(request, answer.ok(), started.elapsed());
+                    tokio::time::sleep_until(started + pause).await;
+                }
+            };
+            load.senders.spawn_on(sender, RUNTIME.handle());
+        }
+        load
+    }
+
+    pub fn acknowledged(&self) -> usize {
+        self.tally.lock().acknowledged.len()
+    }
+
+    /// Requests that got an answer other than an acknowledgement.
+    pub fn refusals(&self) -> usize {
+        self.tally.lock().refusals
+    }
+
+    pub fn slowest_answer(&self) -> Duration {
+        self.tally.lock().slowest_answer
+    }
+
+    /// Waits until this many more spans are acknowledged.
+    #[track_caller]
+    pub fn advance(&self, spans: usize) {
+        let goal = self.acknowledged() + spans;
+        eventually("more spans are acknowledged", || self.acknowledged() >= goal);
+    }
+
+    /// The spans that were acknowledged.
+    pub fn stop(self) -> SpanSet {
+        drop(self.stop);
+        self.senders.close();
+        RUNTIME.block_on(self.senders.wait());
+        std::mem::take(&mut self.tally.lock().acknowledged)
+    }
+}
+
+impl Tally {
+    /// Returns the request if it has to be sent again.
+    fn count(&mut self, request: Request, answer: Option<client::Response>, took: Duration) -> Option<Request> {
+        self.slowest_answer = self.slowest_answer.max(took);
+        if answer.as_ref().is_some_and(client::Response::is_acknowledgement) {
+            self.acknowledged.add(request);
+            return None;
+        }
+        self.refusals += usize::from(answer.is_some());
+        Some(request)
+    }
+}

@@ -1,0 +1,220 @@
+//! `spanferry` processes on one topic.
+
+use std::ops::{Deref, DerefMut};
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::LazyLock;
+
+use bytes::Bytes;
+use prost::Message;
+use rdkafka::Offset;
+use spanferry_xtask::kafka::{Kafka, Options};
+use spanferry_xtask::net::{free_port, loopback};
+use spanferry_xtask::process::{Process, Scratch};
+
+use crate::audit::SpanSet;
+use crate::topic::Topic;
+use crate::{RUNTIME, Request, client, eventually};
+
+/// A broker for the tests that leave it running.
+pub static SHARED_KAFKA: LazyLock<(Kafka, Scratch)> = LazyLock::new(|| start_kafka(Options::brokers(1)));
+
+pub fn start_kafka(options: Options) -> (Kafka, Scratch) {
+    let scratch = Scratch::new().unwrap();
+    (Kafka::start(scratch.path(), options).unwrap(), scratch)
+}
+
+/// The binary that was built along with the running program.
+pub fn binary() -> PathBuf {
+    let here = std::env::current_exe().unwrap();
+    let found = here.ancestors().skip(1).take(2).map(|folder| folder.join("spanferry")).find(|path| path.is_file());
+    found.expect("the spanferry binary is not built; run the tests with `cargo xtask test`")
+}
+
+pub struct Pipeline {
+    pub topic: Topic,
+    pub scratch: Scratch,
+}
+
+impl Pipeline {
+    pub fn shared() -> Self {
+        Self::on(&SHARED_KAFKA.0.bootstrap())
+    }
+
+    pub fn on(brokers: &str) -> Self {
+        Self { topic: Topic::unique(brokers), scratch: Scratch::new().unwrap() }
+    }
+
+    /// Named after the topic, so that tests do not rebalance each other.
+    pub fn group(&self) -> &str {
+        &self.topic.name
+    }
+
+    /// A command on this topic. Its settings are variables, so that flags can override them.
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = Command::new(binary());
+        command.args(arguments).env_clear().env("HOME", self.scratch.path());
+        command.env("SPANFERRY_BROKERS", &self.topic.brokers).env("SPANFERRY_TOPIC", &self.topic.name);
+        command.env("SPANFERRY_GROUP", self.group());
+        command
+    }
+
+    /// A gateway that has started, and may or may not have reached Kafka.
+    pub fn launch_gateway(&self, arguments: &[&str]) -> Node {
+        self.launch(self.command(&[&["produce"], arguments].concat()))
+    }
+
+    pub fn gateway(&self, arguments: &[&str]) -> Node {
+        let gateway = self.launch_gateway(arguments);
+        eventually("the gateway reaches Kafka", || gateway.metric("kafka_up") == 1.0);
+        gateway
+    }
+
+    pub fn consumer(&self, backend: &str, arguments: &[&str]) -> Node {
+        self.launch(self.command(&[&["consume", "--backend", backend], arguments].concat()))
+    }
+
+    pub fn launch(&self, mut command: Command) -> Node {
+        let [admin, http, grpc] = [(); 3].map(|()| free_port());
+        for (variable, port) in
+            [("SPANFERRY_ADMIN", admin), ("SPANFERRY_OTLP_HTTP", http), ("SPANFERRY_OTLP_GRPC", grpc)]
+        {
+            command.env(variable, loopback(port));
+        }
+        let log = self.scratch.path().join(format!("spanferry-{admin}.log"));
+        let process = Process::spawn(&mut command, log.clone()).unwrap();
+        let mut node = Node { process, command, log, admin, http, grpc };
+        node.wait_until_alive();
+        node
+    }
+
+    /// Waits until the group has committed every record.
+    #[track_caller]
+    pub fn await_commits(&self) {
+        eventually("all is committed", || self.topic.committed(self.group()) == self.topic.watermarks(Offset::End));
+    }
+}
+
+/// A gateway or a consumer.
+pub struct Node {
+    process: Process,
+    command: Command,
+    log: PathBuf,
+    pub admin: u16,
+    pub http: u16,
+    pub grpc: u16,
+}
+
+impl Node {
+    fn wait_until_alive(&mut self) {
+        let url = self.admin_url("/healthz");
+        self.process.wait_until(|| client::get(&url).is_ok_and(|answer| answer.status == 200)).unwrap();
+    }
+
+    /// Starts it again as it was, after `kill -9` if it still runs.
+    pub fn restart(&mut self) {
+        self.process.kill();
+        self.process = Process::spawn(&mut self.command, self.log.clone()).unwrap();
+        self.wait_until_alive();
+    }
+
+    /// Sends SIGTERM, and expects a clean exit.
+    #[track_caller]
+    pub fn stop(&mut self) {
+        assert!(self.process.terminate(crate::PATIENCE).unwrap().success());
+    }
+
+    pub fn admin_url(&self, path: &str) -> String {
+        format!("http://{}{path}", loopback(self.admin))
+    }
+
+    pub fn get(&self, path: &str) -> client::Response {
+        client::get(&self.admin_url(path)).unwrap()
+    }
+
+    pub fn url(&self) -> String {
+        format!("http://{}/v1/traces", loopback(self.http))
+    }
+
+    pub fn grpc(&self, headers: &[(&str, &str)], message: &[u8]) -> client::Response {
+        client::grpc(client::builder(), &format!("http://{}", loopback(self.grpc)), headers, message).unwrap()
+    }
+
+    /// The values of the series that start with `spanferry_NAME`, where `name` may go on with labels.
+    pub fn series(&self, name: &str) -> Vec<f64> {
+        let value = |line: &str| {
+            let rest =
+                line.strip_prefix("spanferry_")?.strip_prefix(name).filter(|rest| rest.starts_with([' ', '{']))?;
+            rest.rsplit(' ').next()?.parse().ok()
+        };
+        self.get("/metrics").text().lines().filter_map(value).collect()
+    }
+
+    pub fn metric(&self, name: &str) -> f64 {
+        self.series(name).iter().fold(0.0, |sum, value| sum + value)
+    }
+
+    /// How many partitions a consumer reports as its own.
+    pub fn partitions(&self) -> usize {
+        self.series("consumer_lag_records").len()
+    }
+
+    #[track_caller]
+    pub fn await_log(&self, text: &str) {
+        eventually(&format!("the log says {text:?}"), || self.log().contains(text));
+    }
+
+    pub fn offer(&self, request: &Request) -> client::Response {
+        RUNTIME.block_on(client::export(&self.url(), request.encode_to_vec().into())).unwrap()
+    }
+
+    /// Sends the request, expects an acknowledgement, and returns its spans.
+    #[track_caller]
+    pub fn send(&self, request: &Request) -> SpanSet {
+        self.send_encoded(&[request.encode_to_vec().into()])
+    }
+
+    #[track_caller]
+    pub fn send_encoded(&self, requests: &[Bytes]) -> SpanSet {
+        let mut spans = SpanSet::default();
+        for request in requests {
+            let answer = RUNTIME.block_on(client::export(&self.url(), request.clone())).unwrap();
+            assert!(answer.is_acknowledgement(), "{answer:?}");
+            spans.add_encoded(request);
+        }
+        spans
+    }
+
+    /// A figure of `/proc/PID/status`, such as `VmHWM`, in MiB.
+    pub fn memory(&self, field: &str) -> f64 {
+        memory(self.id(), field)
+    }
+}
+
+pub fn memory(process: u32, field: &str) -> f64 {
+    let status = std::fs::read_to_string(format!("/proc/{process}/status")).unwrap();
+    let line = status.lines().find(|line| line.starts_with(field)).unwrap();
+    line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() / 1024.0
+}
+
+impl Deref for Node {
+    type Target = Process;
+
+    fn deref(&self) -> &Process {
+        &self.process
+    }
+}
+
+impl DerefMut for Node {
+    fn deref_mut(&mut self) -> &mut Process {
+        &mut self.process
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("--- {:?}\n{}", self.command.get_args().collect::<Vec<_>>(), self.log_tail());
+        }
+    }
+}

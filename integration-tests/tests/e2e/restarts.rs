@@ -1,0 +1,60 @@
+//! Spanferry's own processes come and go under load.
+
+use std::time::Duration;
+
+use spanferry_integration_tests::backend::{Backend, Reply};
+use spanferry_integration_tests::eventually;
+use spanferry_integration_tests::load::Load;
+use spanferry_integration_tests::pipeline::{Node, Pipeline};
+
+#[test]
+fn killing_the_gateway_loses_nothing() {
+    let (pipeline, backend) = (Pipeline::shared(), Backend::start());
+    // A long linger means that there are always records which Kafka has not seen.
+    let mut gateway = pipeline.gateway(&["-X", "linger.ms=100"]);
+    let _consumer = pipeline.consumer(&backend.url(), &[]);
+    let load = Load::start(&gateway.url());
+    for _ in 0..5 {
+        load.advance(600);
+        gateway.restart();
+    }
+    load.advance(600);
+    gateway.stop();
+    backend.audit(&load.stop()).assert_nothing_lost();
+}
+
+#[test]
+fn killing_a_consumer_loses_nothing() {
+    let (pipeline, backend) = (Pipeline::shared(), Backend::start());
+    // Longer than the commit interval, so that a commit made too early would cover spans that die with the process.
+    backend.always(Reply::AcceptAfter(Duration::from_millis(1500)));
+    let gateway = pipeline.gateway(&[]);
+    let mut consumer = pipeline.consumer(&backend.url(), &["-X", "session.timeout.ms=6000"]);
+    let load = Load::with(&gateway.url(), 1000, |_| {});
+    for _ in 0..2 {
+        eventually("the consumer delivers", || consumer.metric("spans_delivered_total") > 200.0);
+        consumer.restart();
+    }
+    backend.always(Reply::Accept);
+    backend.audit(&load.stop()).assert_nothing_lost();
+}
+
+#[test]
+fn scaling_from_one_to_four_consumers_and_back_loses_nothing() {
+    let (pipeline, backend) = (Pipeline::shared(), Backend::start());
+    backend.always(Reply::AcceptAfter(Duration::from_millis(30)));
+    let gateway = pipeline.gateway(&[]);
+    let load = Load::start(&gateway.url());
+    let mut consumers: Vec<Node> = Vec::new();
+    for count in [1, 4, 1] {
+        consumers.drain(count.min(consumers.len())..).for_each(|mut consumer| consumer.stop());
+        consumers.resize_with(count, || pipeline.consumer(&backend.url(), &[]));
+        eventually("the partitions are shared out", || {
+            consumers.iter().all(|consumer| consumer.partitions() == 12 / count)
+        });
+        load.advance(2000);
+        eventually("each delivers", || consumers.iter().all(|consumer| consumer.metric("spans_delivered_total") > 0.0));
+    }
+    backend.audit(&load.stop()).assert_nothing_lost();
+    pipeline.await_commits();
+}

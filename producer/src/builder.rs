@@ -1,0 +1,75 @@
+use std::time::Duration;
+
+use spanferry_buffer::kafka::{self, KafkaSettings, TopicSpec, WriterSettings};
+
+use crate::KafkaStorer;
+
+/// How a key picks its partition.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Partitioner {
+    /// As the OpenTelemetry Collector and Jaeger do.
+    #[default]
+    Fnv1a,
+    /// As Kafka's Java client does.
+    Murmur2,
+}
+
+/// Why a [`KafkaStorer`] could not start. Kafka being down is no reason.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    /// The settings are invalid.
+    #[error(transparent)]
+    Kafka(#[from] kafka::Error),
+}
+
+/// Configures a [`KafkaStorer`].
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct Builder {
+    pub(crate) writer: WriterSettings,
+    pub(crate) partitioner: Partitioner,
+    pub(crate) max_pending_bytes: usize,
+}
+
+impl Builder {
+    pub(crate) fn new(kafka: KafkaSettings) -> Self {
+        let writer = WriterSettings::new(kafka, TopicSpec::new("otlp_spans"));
+        Self { writer, partitioner: Partitioner::default(), max_pending_bytes: 256 << 20 }
+    }
+
+    /// The topic, `otlp_spans` by default, and how to create it.
+    pub fn topic(mut self, topic: TopicSpec) -> Self {
+        self.writer.topic = topic;
+        self
+    }
+
+    /// How a trace ID picks its partition.
+    pub fn partitioner(mut self, partitioner: Partitioner) -> Self {
+        self.partitioner = partitioner;
+        self
+    }
+
+    /// How long Kafka may take to confirm a record, 4 seconds by default.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.writer.timeout = timeout;
+        self
+    }
+
+    /// How many bytes of batches may be unconfirmed before further ones are refused, 256 MiB by default.
+    pub fn max_pending_bytes(mut self, bytes: usize) -> Self {
+        self.max_pending_bytes = bytes;
+        self
+    }
+
+    /// Returns at once and connects in the background.
+    pub fn start(mut self) -> Result<KafkaStorer, StartError> {
+        let partitioner = match self.partitioner {
+            Partitioner::Fnv1a => "fnv1a_random",
+            Partitioner::Murmur2 => "murmur2_random",
+        };
+        self.writer.defaults = vec![("partitioner", partitioner), ("compression.type", "lz4"), ("linger.ms", "5")];
+        KafkaStorer::start(self)
+    }
+}

@@ -1,0 +1,23 @@
+//! [`KafkaStorer`] writes spans to a Kafka topic, keyed by trace ID.
+//!
+//! ```no_run
+//! use spanferry_producer::{KafkaSettings, KafkaStorer, SpanBatch, Storer};
+//!
+//! # async fn example(otlp_protobuf: Vec<u8>) -> Result<(), Box<dyn std::error::Error>> {
+//! let storer = KafkaStorer::builder(KafkaSettings::new("127.0.0.1:9092")).start()?;
+//! let parsed = SpanBatch::parse(otlp_protobuf)?;
+//! let stored = storer.store(parsed.batch).await?;
+//! println!("invalid: {:?}, too large: {:?}", parsed.refused, stored.refused);
+//! # Ok(())
+//! # }
+//! ```
+#![warn(missing_docs)]
+
+mod builder;
+mod storer;
+mod write;
+
+pub use builder::{Builder, Partitioner, StartError};
+pub use spanferry_buffer::kafka::{KafkaSettings, TopicSpec};
+pub use spanferry_schema::{SpanBatch, StoreError, Stored, Storer};
+pub use storer::KafkaStorer;

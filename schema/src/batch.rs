@@ -1,0 +1,101 @@
+use std::fmt;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::layout::{self, Envelopes, Scanner, Span};
+use crate::{DecodeError, Refusal, SpanId, TraceId};
+
+/// Valid spans, held as one OTLP protobuf request. Cloning is cheap.
+#[derive(Clone)]
+pub struct SpanBatch {
+    pub(crate) bytes: Bytes,
+    pub(crate) envelopes: Arc<Envelopes>,
+    pub(crate) spans: Arc<[Span]>,
+}
+
+/// A batch, and the spans that were left out of it.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Parsed {
+    /// The spans that passed.
+    pub batch: SpanBatch,
+    /// The others, if any.
+    pub refused: Option<Refusal>,
+}
+
+impl SpanBatch {
+    /// Validates a protobuf `ExportTraceServiceRequest`. An invalid span is left out and costs no other;
+    /// an error means that the request's own framing is broken.
+    pub fn parse(request: impl Into<Bytes>) -> Result<Parsed, DecodeError> {
+        let bytes = request.into();
+        let mut scanner = Scanner::default();
+        let refused = scanner.scan(&bytes)?;
+        let batch = Self { bytes, envelopes: Arc::new(scanner.envelopes), spans: scanner.spans.into() };
+        let batch = if refused.is_some() { batch.filter(|_| true) } else { batch };
+        Ok(Parsed { batch, refused })
+    }
+
+    /// Like [`SpanBatch::parse`], for OTLP JSON.
+    pub fn parse_json(request: &[u8]) -> Result<Parsed, DecodeError> {
+        Self::parse(crate::json::to_protobuf(request)?)
+    }
+
+    /// The batch as a protobuf `ExportTraceServiceRequest`.
+    pub fn otlp(&self) -> &Bytes {
+        &self.bytes
+    }
+
+    /// The number of spans.
+    pub fn len(&self) -> usize {
+        self.spans.len()
+    }
+
+    /// Whether there are no spans.
+    pub fn is_empty(&self) -> bool {
+        self.spans.is_empty()
+    }
+
+    /// Each span's IDs, in order.
+    pub fn ids(&self) -> impl Iterator<Item = (TraceId, SpanId)> + '_ {
+        self.spans.iter().map(|span| (span.trace_id, span.span_id))
+    }
+
+    /// For each span in order, the [`Merged::input`](crate::Merged::input) that it came from.
+    pub fn inputs(&self) -> impl Iterator<Item = usize> + '_ {
+        self.spans.iter().map(|span| span.input as usize)
+    }
+
+    /// The name and IDs of the span at `index`, for messages.
+    pub fn describe(&self, index: usize) -> Option<String> {
+        self.spans.get(index).map(|span| layout::describe(&self.bytes[span.range()]))
+    }
+
+    /// A new batch of the spans whose index `keep` accepts.
+    pub fn filter(&self, mut keep: impl FnMut(usize) -> bool) -> Self {
+        let mut spans: Vec<Span> =
+            (0..self.len()).filter(|&index| keep(index)).map(|index| self.spans[index]).collect();
+        Self::assemble(&self.bytes, Arc::clone(&self.envelopes), &mut spans)
+    }
+
+    /// The first and the second half of the spans.
+    pub fn halves(&self) -> [Self; 2] {
+        let middle = self.len() / 2;
+        [self.filter(|index| index < middle), self.filter(|index| index >= middle)]
+    }
+
+    pub(crate) fn assemble(source: &[u8], envelopes: Arc<Envelopes>, spans: &mut [Span]) -> Self {
+        spans.sort_by_key(Span::group);
+        let mut bytes = Vec::with_capacity(envelopes.request_size(spans));
+        let mut starts = Vec::with_capacity(spans.len());
+        envelopes.write(source, spans, &mut bytes, |start| starts.push(start as u32));
+        let spans = spans.iter().zip(starts).map(|(span, start)| Span { start, ..*span }).collect();
+        Self { bytes: bytes.into(), envelopes, spans }
+    }
+}
+
+impl fmt::Debug for SpanBatch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SpanBatch").field("spans", &self.len()).field("bytes", &self.bytes.len()).finish()
+    }
+}

@@ -1,0 +1,30 @@
+use crate::validate::MAX_DEPTH;
+
+/// Why bytes are not valid OTLP.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub enum DecodeError {
+    #[error("the protobuf ends in the middle of a field")]
+    Truncated,
+    #[error("the data is not protobuf: {0}")]
+    NotProtobuf(&'static str),
+    #[error("`{0}` has the wrong protobuf wire type")]
+    WrongType(&'static str),
+    #[error("`{0}` is not UTF-8; put binary data in a bytes value")]
+    NotUtf8(&'static str),
+    #[error("`{field}` has {actual} bytes instead of {expected}")]
+    IdLength { field: &'static str, expected: usize, actual: usize },
+    #[error("`{0}` is missing or all zeros")]
+    MissingId(&'static str),
+    #[error("messages are nested more than {MAX_DEPTH} deep; flatten the attribute")]
+    TooDeep,
+    #[error("the request is larger than 1 GiB; send smaller batches")]
+    TooLarge,
+    #[error("the data holds no `resourceSpans`, so it is not an OTLP trace request")]
+    NotTraces,
+    #[error("{0}")]
+    Text(&'static str),
+    #[error("invalid OTLP JSON: {0}")]
+    Json(String),
+}

@@ -1,0 +1,47 @@
+use std::fmt;
+
+/// The 16 bytes that the spans of one trace share. Displays as lowercase hex.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TraceId(u128);
+
+impl TraceId {
+    /// Reads the ID as it stands in OTLP.
+    pub fn from_bytes(bytes: [u8; 16]) -> Self {
+        Self(u128::from_be_bytes(bytes))
+    }
+
+    /// Reads a Kafka key written by [`TraceId::key`].
+    pub fn from_key(key: &[u8]) -> Option<Self> {
+        let mut bytes = [0; 16];
+        hex::decode_to_slice(key, &mut bytes).ok().map(|()| Self::from_bytes(bytes))
+    }
+
+    /// The Kafka key: 32 lowercase hex characters.
+    pub fn key(self) -> [u8; 32] {
+        let bytes = self.0.to_be_bytes();
+        std::array::from_fn(|i| b"0123456789abcdef"[usize::from(bytes[i / 2] >> (4 - i % 2 * 4) & 0xf)])
+    }
+}
+
+impl fmt::Display for TraceId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:032x}", self.0)
+    }
+}
+
+/// The 8 bytes that name a span within its trace. Displays as lowercase hex.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SpanId(u64);
+
+impl SpanId {
+    /// Reads the ID as it stands in OTLP.
+    pub fn from_bytes(bytes: [u8; 8]) -> Self {
+        Self(u64::from_be_bytes(bytes))
+    }
+}
+
+impl fmt::Display for SpanId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}

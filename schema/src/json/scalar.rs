@@ -1,0 +1,106 @@
+//! JSON's strings, numbers and booleans as protobuf fields.
+
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
+use serde::de::Unexpected;
+
+use crate::descriptor::Kind;
+use crate::wire;
+
+#[derive(Clone, Copy)]
+pub enum Scalar<'a> {
+    Bool(bool),
+    Signed(i64),
+    Unsigned(u64),
+    Float(f64),
+    Text(&'a str),
+}
+
+impl<'a> From<Scalar<'a>> for Unexpected<'a> {
+    fn from(value: Scalar<'a>) -> Self {
+        match value {
+            Scalar::Bool(value) => Self::Bool(value),
+            Scalar::Signed(value) => Self::Signed(value),
+            Scalar::Unsigned(value) => Self::Unsigned(value),
+            Scalar::Float(value) => Self::Float(value),
+            Scalar::Text(value) => Self::Str(value),
+        }
+    }
+}
+
+pub fn expected(kind: Kind) -> &'static str {
+    match kind {
+        Kind::String | Kind::Reserved => "a string",
+        Kind::Bytes => "base64",
+        Kind::Id(_) => "hex digits",
+        Kind::Bool => "true or false",
+        Kind::Int32 | Kind::Enum(_) => "a 32-bit integer",
+        Kind::Int64 => "a 64-bit integer",
+        Kind::Uint32 | Kind::Fixed32 => "an unsigned 32-bit integer",
+        Kind::Fixed64 => "an unsigned 64-bit integer",
+        Kind::Double => "a number",
+        Kind::Message(_) | Kind::Attribute => "an object",
+    }
+}
+
+/// Writes the field, or returns `None` if `value` is no `kind`.
+pub fn write(out: &mut Vec<u8>, number: u32, kind: Kind, value: Scalar<'_>) -> Option<()> {
+    wire::put_key(out, number, kind.wire_type());
+    match (kind, value) {
+        (Kind::String, Scalar::Text(text)) => put_bytes(out, text.as_bytes()),
+        (Kind::Bytes, Scalar::Text(text)) => put_bytes(out, &base64(text)?),
+        (Kind::Id(length), Scalar::Text(text)) => put_bytes(out, &id(text, length)?),
+        (Kind::Bool, Scalar::Bool(value)) => out.push(value.into()),
+        (Kind::Enum(names), Scalar::Text(text)) if names.contains(&text) => {
+            wire::put_varint(out, names.iter().position(|name| *name == text)? as u64);
+        }
+        (Kind::Int32 | Kind::Enum(_), _) => wire::put_varint(out, i64::from(integer::<i32>(value)?) as u64),
+        (Kind::Int64, _) => wire::put_varint(out, integer::<i64>(value)? as u64),
+        (Kind::Uint32, _) => wire::put_varint(out, integer::<u32>(value)?.into()),
+        (Kind::Fixed32, _) => out.extend(integer::<u32>(value)?.to_le_bytes()),
+        (Kind::Fixed64, _) => out.extend(integer::<u64>(value)?.to_le_bytes()),
+        (Kind::Double, _) => out.extend(float(value)?.to_le_bytes()),
+        _ => return None,
+    }
+    Some(())
+}
+
+fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
+    wire::put_varint(out, bytes.len() as u64);
+    out.extend_from_slice(bytes);
+}
+
+/// Hex of the wrong length passes here, so that validation refuses just its span.
+fn id(text: &str, length: usize) -> Option<Vec<u8>> {
+    if !text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+        return base64(text).filter(|bytes| bytes.len() == length);
+    }
+    if text.len().is_multiple_of(2) { hex::decode(text).ok() } else { hex::decode(format!("0{text}")).ok() }
+}
+
+fn base64(text: &str) -> Option<Vec<u8>> {
+    let text = text.trim_end_matches('=');
+    STANDARD_NO_PAD.decode(text).or_else(|_| URL_SAFE_NO_PAD.decode(text)).ok()
+}
+
+fn integer<T: TryFrom<i128>>(value: Scalar<'_>) -> Option<T> {
+    let whole = |value: f64| (value.fract() == 0.0).then_some(value as i128);
+    let wide = match value {
+        Scalar::Signed(value) => value.into(),
+        Scalar::Unsigned(value) => value.into(),
+        Scalar::Float(value) => whole(value)?,
+        Scalar::Text(text) => text.parse().ok().or_else(|| whole(text.parse().ok()?))?,
+        Scalar::Bool(_) => return None,
+    };
+    wide.try_into().ok()
+}
+
+fn float(value: Scalar<'_>) -> Option<f64> {
+    match value {
+        Scalar::Signed(value) => Some(value as f64),
+        Scalar::Unsigned(value) => Some(value as f64),
+        Scalar::Float(value) => Some(value),
+        Scalar::Text(text) => text.parse().ok(),
+        Scalar::Bool(_) => None,
+    }
+}

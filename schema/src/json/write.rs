@@ -1,0 +1,64 @@
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde_json::{Map, Value};
+
+use crate::SpanBatch;
+use crate::descriptor::{ANY_VALUE, Kind, Message, REQUEST};
+use crate::wire::Reader;
+
+/// The batch as OTLP JSON. Unknown protobuf fields have no name there and are left out.
+pub fn from_batch(batch: &SpanBatch) -> Value {
+    let mut request = Map::new();
+    // Regrouping brings scopes under their current field number.
+    merge(&REQUEST, batch.filter(|_| true).otlp(), &mut request);
+    request.into()
+}
+
+/// Follows protobuf's rules for a field that occurs twice. A batch is valid, so reading cannot fail.
+fn merge(schema: &'static Message, bytes: &[u8], object: &mut Map<String, Value>) {
+    let mut reader = Reader::new(bytes, 0);
+    while let Ok(Some(found)) = reader.field() {
+        let Some(field) = schema.field(found.number) else { continue };
+        if std::ptr::eq(schema, &ANY_VALUE) {
+            object.retain(|name, _| name == field.name);
+        }
+        let mut slot =
+            object.entry(field.name).or_insert_with(|| if field.repeated { Value::Array(vec![]) } else { Value::Null });
+        if let Value::Array(items) = slot {
+            let index = items.len();
+            items.push(Value::Null);
+            slot = &mut items[index];
+        }
+        *slot = match field.kind.message() {
+            Some(inner) => {
+                let mut fields = if let Value::Object(earlier) = slot.take() { earlier } else { Map::new() };
+                merge(inner, found.value, &mut fields);
+                fields.into()
+            }
+            None => scalar(field.kind, found.value),
+        };
+    }
+}
+
+fn scalar(kind: Kind, bytes: &[u8]) -> Value {
+    let varint = || Reader::new(bytes, 0).varint().unwrap_or_default();
+    let fixed64 = || u64::from_le_bytes(bytes.try_into().unwrap_or_default());
+    match kind {
+        Kind::String => String::from_utf8_lossy(bytes).into(),
+        Kind::Bytes => STANDARD.encode(bytes).into(),
+        Kind::Id(_) => hex::encode(bytes).into(),
+        Kind::Bool => (varint() != 0).into(),
+        Kind::Int32 | Kind::Enum(_) => (varint() as i32).into(),
+        Kind::Int64 => (varint() as i64).to_string().into(),
+        Kind::Uint32 => (varint() as u32).into(),
+        Kind::Fixed32 => u32::from_le_bytes(bytes.try_into().unwrap_or_default()).into(),
+        Kind::Fixed64 => fixed64().to_string().into(),
+        Kind::Double => match f64::from_bits(fixed64()) {
+            f64::INFINITY => "Infinity".into(),
+            f64::NEG_INFINITY => "-Infinity".into(),
+            value if value.is_nan() => "NaN".into(),
+            value => value.into(),
+        },
+        Kind::Reserved | Kind::Message(_) | Kind::Attribute => Value::Null,
+    }
+}

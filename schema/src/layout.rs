@@ -1,0 +1,253 @@
+//! Where the spans of a request lie, and which resource and scope each belongs to.
+
+use std::hash::BuildHasher;
+use std::ops::Range;
+
+use foldhash::HashMap;
+
+use crate::descriptor::{Message, RESOURCE_SPANS, SCOPE_SPANS};
+use crate::wire::{self, DELIMITED, Reader, delimited_size};
+use crate::{DecodeError, Refusal, SpanId, TraceId, validate};
+
+/// Keeps every position within 32 bits.
+const MAX_REQUEST_BYTES: usize = 1 << 30;
+const RESOURCE_SPANS_FIELD: u32 = 1;
+/// Both `ResourceSpans.scope_spans` and `ScopeSpans.spans`.
+const CHILD_FIELD: u32 = 2;
+/// Where OTLP 0.15 to 0.18 let senders put their scopes instead. It has the same wire format.
+const LEGACY_SCOPE_FIELD: u32 = 1000;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Span {
+    pub trace_id: TraceId,
+    pub span_id: SpanId,
+    /// Indexes into [`Envelopes`].
+    pub resource: u32,
+    pub scope: u32,
+    /// Which of a merger's inputs it came from.
+    pub input: u32,
+    pub start: u32,
+    pub length: u32,
+}
+
+impl Span {
+    pub fn range(&self) -> Range<usize> {
+        self.start as usize..(self.start + self.length) as usize
+    }
+
+    /// The order in which [`Envelopes::write`] needs spans.
+    pub fn group(&self) -> (u32, u32) {
+        (self.resource, self.scope)
+    }
+}
+
+/// An envelope is all fields of a `ResourceSpans` or `ScopeSpans` but its children, unknown ones included.
+#[derive(Debug, Default)]
+pub struct Envelopes {
+    bytes: Vec<u8>,
+    ranges: Vec<Range<usize>>,
+    /// Unknown fields of the request itself.
+    request: Vec<u8>,
+}
+
+impl Envelopes {
+    fn get(&self, index: u32) -> &[u8] {
+        &self.bytes[self.ranges[index as usize].clone()]
+    }
+
+    pub fn size(&self) -> usize {
+        self.bytes.len() + self.request.len()
+    }
+
+    fn scope_size(&self, spans: &[Span]) -> usize {
+        self.get(spans[0].scope).len() + spans.iter().map(|span| delimited_size(span.length as usize)).sum::<usize>()
+    }
+
+    fn resource_size(&self, spans: &[Span]) -> usize {
+        self.get(spans[0].resource).len()
+            + by_scope(spans).map(|scope| delimited_size(self.scope_size(scope))).sum::<usize>()
+    }
+
+    /// The size of what [`Envelopes::write`] writes.
+    pub fn request_size(&self, spans: &[Span]) -> usize {
+        self.request.len() + by_resource(spans).map(|spans| delimited_size(self.resource_size(spans))).sum::<usize>()
+    }
+
+    /// Writes a request of `spans`, which are sorted by group, and reports where each one's bytes now start.
+    pub fn write(&self, source: &[u8], spans: &[Span], out: &mut Vec<u8>, mut placed: impl FnMut(usize)) {
+        for resource in by_resource(spans) {
+            wire::put_prefix(out, RESOURCE_SPANS_FIELD, self.resource_size(resource));
+            out.extend_from_slice(self.get(resource[0].resource));
+            for scope in by_scope(resource) {
+                wire::put_prefix(out, CHILD_FIELD, self.scope_size(scope));
+                out.extend_from_slice(self.get(scope[0].scope));
+                for span in scope {
+                    wire::put_prefix(out, CHILD_FIELD, span.length as usize);
+                    placed(out.len());
+                    out.extend_from_slice(&source[span.range()]);
+                }
+            }
+        }
+        out.extend_from_slice(&self.request);
+    }
+}
+
+fn by_resource(spans: &[Span]) -> impl Iterator<Item = &[Span]> {
+    spans.chunk_by(|a, b| a.resource == b.resource)
+}
+
+fn by_scope(spans: &[Span]) -> impl Iterator<Item = &[Span]> {
+    spans.chunk_by(|a, b| a.scope == b.scope)
+}
+
+/// Walks requests, validating each span and each distinct envelope once.
+#[derive(Debug, Default)]
+pub struct Scanner {
+    pub envelopes: Envelopes,
+    pub spans: Vec<Span>,
+    /// Valid envelopes by depth and hash.
+    known: HashMap<(u32, u64), u32>,
+}
+
+/// An envelope's index, or why the spans in it are invalid.
+type Envelope = Result<u32, DecodeError>;
+
+impl Scanner {
+    /// Appends the request's valid spans and reports the others. After an error, nothing was appended.
+    pub fn scan(&mut self, request: &[u8]) -> Result<Option<Refusal>, DecodeError> {
+        let before = self.spans.len();
+        self.scan_request(request).inspect_err(|_| self.spans.truncate(before))
+    }
+
+    /// Forgets everything that was scanned.
+    pub fn reset(&mut self) {
+        self.spans.clear();
+        self.known.clear();
+        self.envelopes = Envelopes::default();
+    }
+
+    fn scan_request(&mut self, request: &[u8]) -> Result<Option<Refusal>, DecodeError> {
+        if request.len() > MAX_REQUEST_BYTES {
+            return Err(DecodeError::TooLarge);
+        }
+        let mut unknown = Vec::new();
+        copy_other_fields(request, 0, &[RESOURCE_SPANS_FIELD], &mut unknown)?;
+        if !unknown.is_empty() && unknown.len() == request.len() {
+            return Err(DecodeError::NotTraces);
+        }
+        let mut refusal = None;
+        for_each_child(request, 0, RESOURCE_SPANS_FIELD, "resourceSpans", |resource_spans| {
+            let (resource, has_scopes) =
+                self.envelope(&RESOURCE_SPANS, resource_spans, 1, &[CHILD_FIELD, LEGACY_SCOPE_FIELD])?;
+            let scope_field = if has_scopes { CHILD_FIELD } else { LEGACY_SCOPE_FIELD };
+            for_each_child(resource_spans, 1, scope_field, "scopeSpans", |scope_spans| {
+                self.scan_scope(request, scope_spans, &resource, &mut refusal)
+            })
+        })?;
+        if !self.envelopes.request.ends_with(&unknown) {
+            self.envelopes.request.append(&mut unknown);
+        }
+        Ok(refusal)
+    }
+
+    fn scan_scope(
+        &mut self,
+        request: &[u8],
+        scope_spans: &[u8],
+        resource: &Envelope,
+        refusal: &mut Option<Refusal>,
+    ) -> Result<(), DecodeError> {
+        let (scope, _) = self.envelope(&SCOPE_SPANS, scope_spans, 2, &[CHILD_FIELD])?;
+        let group = resource.clone().and_then(|resource| Ok((resource, scope?)));
+        for_each_child(scope_spans, 2, CHILD_FIELD, "spans", |span| {
+            match (&group, validate::span(span)) {
+                (&Ok((resource, scope)), Ok((trace_id, span_id))) => {
+                    let start = (span.as_ptr().addr() - request.as_ptr().addr()) as u32;
+                    let length = span.len() as u32;
+                    self.spans.push(Span { trace_id, span_id, resource, scope, input: 0, start, length });
+                }
+                (Err(error), _) => {
+                    Refusal::count(refusal, || format!("{} has an invalid resource or scope: {error}", describe(span)));
+                }
+                (_, Err(error)) => Refusal::count(refusal, || format!("{} is invalid: {error}", describe(span))),
+            }
+            Ok(())
+        })
+    }
+
+    /// Finds or adds the envelope of `message`, and says whether the first of `children` occurs in it.
+    fn envelope(
+        &mut self,
+        schema: &Message,
+        message: &[u8],
+        depth: u32,
+        children: &[u32],
+    ) -> Result<(Envelope, bool), DecodeError> {
+        let start = self.envelopes.bytes.len();
+        let has_children = copy_other_fields(message, depth, children, &mut self.envelopes.bytes)
+            .inspect_err(|_| self.envelopes.bytes.truncate(start))?;
+        let candidate = &self.envelopes.bytes[start..];
+        let key = (depth, self.known.hasher().hash_one(candidate));
+        let existing = match self.known.get(&key) {
+            Some(&index) if self.envelopes.get(index) == candidate => Some(Ok(index)),
+            _ => validate::message(schema, candidate, depth).err().map(Err),
+        };
+        if let Some(outcome) = existing {
+            self.envelopes.bytes.truncate(start);
+            return Ok((outcome, has_children));
+        }
+        let index = self.envelopes.ranges.len() as u32;
+        self.envelopes.ranges.push(start..self.envelopes.bytes.len());
+        self.known.insert(key, index);
+        Ok((Ok(index), has_children))
+    }
+}
+
+fn copy_other_fields(message: &[u8], depth: u32, children: &[u32], out: &mut Vec<u8>) -> Result<bool, DecodeError> {
+    let mut reader = Reader::new(message, depth);
+    let mut has_first_child = false;
+    let mut rest = message;
+    while let Some(field) = reader.field()? {
+        has_first_child |= field.number == children[0];
+        if !children.contains(&field.number) {
+            out.extend_from_slice(&rest[..rest.len() - reader.rest().len()]);
+        }
+        rest = reader.rest();
+    }
+    Ok(has_first_child)
+}
+
+fn for_each_child<'a>(
+    message: &'a [u8],
+    depth: u32,
+    number: u32,
+    name: &'static str,
+    mut visit: impl FnMut(&'a [u8]) -> Result<(), DecodeError>,
+) -> Result<(), DecodeError> {
+    let mut reader = Reader::new(message, depth);
+    while let Some(field) = reader.field()? {
+        match field.wire_type {
+            _ if field.number != number => {}
+            DELIMITED => visit(field.value)?,
+            _ => return Err(DecodeError::WrongType(name)),
+        }
+    }
+    Ok(())
+}
+
+/// Names a span in a message, as far as it can be read.
+pub fn describe(span: &[u8]) -> String {
+    const SHOWN_BYTES: usize = 100;
+    let (mut trace_id, mut span_id, mut name): (&[u8], &[u8], &[u8]) = (&[], &[], &[]);
+    let mut reader = Reader::new(span, 0);
+    while let Ok(Some(field)) = reader.field() {
+        let value = &field.value[..field.value.len().min(SHOWN_BYTES)];
+        match field.number {
+            1 => trace_id = value,
+            2 => span_id = value,
+            5 => name = value,
+            _ => {}
+        }
+    }
+    format!("span {:?} (trace {}, span {})", String::from_utf8_lossy(name), hex::encode(trace_id), hex::encode(span_id))
+}

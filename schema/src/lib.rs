@@ -1,0 +1,28 @@
+//! Span batches, the [`Storer`] interface and the Kafka record format. Nothing here does I/O.
+//!
+//! OTLP protobuf is never decoded into a tree. [`SpanBatch::parse`] validates it and notes where each span lies,
+//! [`SpanBatch::records`] slices it by trace, and [`Merger`] joins records into large requests again.
+#![warn(missing_docs)]
+
+mod batch;
+mod descriptor;
+mod error;
+pub mod grpc;
+mod id;
+pub mod json;
+mod layout;
+mod merge;
+mod record;
+pub mod response;
+mod storer;
+pub mod text;
+mod validate;
+mod wire;
+
+pub use async_trait::async_trait;
+pub use batch::{Parsed, SpanBatch};
+pub use error::DecodeError;
+pub use id::{SpanId, TraceId};
+pub use merge::{Merged, Merger};
+pub use record::{Record, Records};
+pub use storer::{Outage, Refusal, StoreError, Stored, Storer};

@@ -1,0 +1,64 @@
+use std::sync::Arc;
+
+use crate::layout::Scanner;
+use crate::{DecodeError, Refusal, SpanBatch};
+
+/// Joins records into one large batch, in which equal resources and scopes stand once.
+#[derive(Debug, Default)]
+pub struct Merger {
+    scanner: Scanner,
+    span_bytes: Vec<u8>,
+    inputs: u32,
+}
+
+/// What one record added to a [`Merger`].
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Merged {
+    /// Counts the records that added spans since the last [`Merger::finish`], from 0.
+    pub input: usize,
+    /// How many spans it added.
+    pub spans: usize,
+    /// Its invalid spans, which were left out.
+    pub refused: Option<Refusal>,
+}
+
+impl Merger {
+    /// Validates a record's value and adds its spans. An error adds none.
+    pub fn push(&mut self, record: &[u8]) -> Result<Merged, DecodeError> {
+        let before = self.scanner.spans.len();
+        let refused = self.scanner.scan(record)?;
+        let added = &mut self.scanner.spans[before..];
+        for span in added.iter_mut() {
+            let start = self.span_bytes.len() as u32;
+            self.span_bytes.extend_from_slice(&record[span.range()]);
+            (span.start, span.input) = (start, self.inputs);
+        }
+        let merged = Merged { input: self.inputs as usize, spans: added.len(), refused };
+        self.inputs += u32::from(merged.spans > 0);
+        Ok(merged)
+    }
+
+    /// The number of spans so far.
+    pub fn spans(&self) -> usize {
+        self.scanner.spans.len()
+    }
+
+    /// The size of the batch so far, but for a few bytes of framing per span.
+    pub fn bytes(&self) -> usize {
+        self.span_bytes.len() + self.scanner.envelopes.size()
+    }
+
+    /// Returns the batch and starts a new one.
+    pub fn finish(&mut self) -> SpanBatch {
+        /// One huge record should not pin its size for good.
+        const KEPT_CAPACITY: usize = 4 << 20;
+        let envelopes = Arc::new(std::mem::take(&mut self.scanner.envelopes));
+        let batch = SpanBatch::assemble(&self.span_bytes, envelopes, &mut self.scanner.spans);
+        self.scanner.reset();
+        self.span_bytes.clear();
+        self.span_bytes.shrink_to(KEPT_CAPACITY);
+        self.inputs = 0;
+        batch
+    }
+}

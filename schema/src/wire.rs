@@ -1,0 +1,136 @@
+//! Protobuf's wire format: fields in, fields out.
+
+use crate::DecodeError;
+use crate::validate::MAX_DEPTH;
+
+pub const VARINT: u32 = 0;
+pub const FIXED64: u32 = 1;
+pub const DELIMITED: u32 = 2;
+const GROUP_START: u32 = 3;
+const GROUP_END: u32 = 4;
+pub const FIXED32: u32 = 5;
+
+#[derive(Clone, Copy)]
+pub struct Field<'a> {
+    pub number: u32,
+    pub wire_type: u32,
+    /// Without the key and the length prefix.
+    pub value: &'a [u8],
+}
+
+pub struct Reader<'a> {
+    rest: &'a [u8],
+    depth: u32,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(message: &'a [u8], depth: u32) -> Self {
+        Self { rest: message, depth }
+    }
+
+    pub fn rest(&self) -> &'a [u8] {
+        self.rest
+    }
+
+    #[inline(always)]
+    pub fn field(&mut self) -> Result<Option<Field<'a>>, DecodeError> {
+        if self.rest.is_empty() {
+            return Ok(None);
+        }
+        let (number, wire_type) = self.key()?;
+        Ok(Some(Field { number, wire_type, value: self.value(number, wire_type)? }))
+    }
+
+    #[inline(always)]
+    fn key(&mut self) -> Result<(u32, u32), DecodeError> {
+        match u32::try_from(self.varint()?) {
+            Ok(key) if key >= 8 => Ok((key >> 3, key & 7)),
+            _ => Err(DecodeError::NotProtobuf("a field number is out of range")),
+        }
+    }
+
+    #[inline(always)]
+    fn value(&mut self, number: u32, wire_type: u32) -> Result<&'a [u8], DecodeError> {
+        let start = self.rest;
+        let length = match wire_type {
+            DELIMITED => usize::try_from(self.varint()?).unwrap_or(usize::MAX),
+            FIXED64 => 8,
+            FIXED32 => 4,
+            VARINT => return self.varint().map(|_| &start[..start.len() - self.rest.len()]),
+            GROUP_START => return self.skip_group(number).map(|()| &start[..0]),
+            _ => return Err(DecodeError::NotProtobuf("a field has an unknown wire type")),
+        };
+        let (value, rest) = self.rest.split_at_checked(length).ok_or(DecodeError::Truncated)?;
+        self.rest = rest;
+        Ok(value)
+    }
+
+    #[cold]
+    fn skip_group(&mut self, group: u32) -> Result<(), DecodeError> {
+        if self.depth >= MAX_DEPTH {
+            return Err(DecodeError::TooDeep);
+        }
+        self.depth += 1;
+        loop {
+            match self.key()? {
+                (number, GROUP_END) if number == group => break,
+                (number, wire_type) => self.value(number, wire_type)?,
+            };
+        }
+        self.depth -= 1;
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub fn varint(&mut self) -> Result<u64, DecodeError> {
+        match *self.rest {
+            [byte @ ..0x80, ref rest @ ..] => {
+                self.rest = rest;
+                Ok(byte.into())
+            }
+            _ => self.long_varint(),
+        }
+    }
+
+    fn long_varint(&mut self) -> Result<u64, DecodeError> {
+        let mut value = 0;
+        for (index, &byte) in self.rest.iter().enumerate() {
+            if index == 9 && byte > 1 {
+                return Err(DecodeError::NotProtobuf("a number has more than 64 bits"));
+            }
+            value |= u64::from(byte & 0x7f) << (7 * index);
+            if byte < 0x80 {
+                self.rest = &self.rest[index + 1..];
+                return Ok(value);
+            }
+        }
+        Err(DecodeError::Truncated)
+    }
+}
+
+#[inline]
+pub fn put_varint(out: &mut Vec<u8>, mut value: u64) {
+    while value >= 0x80 {
+        out.push(value as u8 | 0x80);
+        value >>= 7;
+    }
+    out.push(value as u8);
+}
+
+#[inline]
+pub fn put_key(out: &mut Vec<u8>, number: u32, wire_type: u32) {
+    put_varint(out, u64::from(number << 3 | wire_type));
+}
+
+/// Writes what precedes a delimited field's `length` bytes.
+#[inline]
+pub fn put_prefix(out: &mut Vec<u8>, number: u32, length: usize) {
+    put_key(out, number, DELIMITED);
+    put_varint(out, length as u64);
+}
+
+/// The size of a delimited field with a number below 16.
+#[inline]
+pub fn delimited_size(length: usize) -> usize {
+    1 + ((length | 1).ilog2() / 7 + 1) as usize + length
+}

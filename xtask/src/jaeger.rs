@@ -1,0 +1,71 @@
+//! Jaeger on Badger, configured by `deploy/jaeger.yaml`.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::Result;
+
+use crate::net::{free_port, is_listening, loopback};
+use crate::process::Process;
+use crate::{tools, workspace};
+
+#[derive(Clone, Copy)]
+pub struct Ports {
+    pub otlp_grpc: u16,
+    pub otlp_http: u16,
+    pub query: u16,
+}
+
+impl Ports {
+    pub fn free() -> Self {
+        Self { otlp_grpc: free_port(), otlp_http: free_port(), query: free_port() }
+    }
+}
+
+pub struct Jaeger {
+    pub ports: Ports,
+    folder: PathBuf,
+    process: Option<Process>,
+}
+
+impl Jaeger {
+    pub fn start(folder: &Path, ports: Ports) -> Result<Self> {
+        let mut jaeger = Self { ports, folder: folder.to_owned(), process: None };
+        jaeger.restart()?;
+        Ok(jaeger)
+    }
+
+    /// Starts it on the same ports and data.
+    pub fn restart(&mut self) -> Result<()> {
+        self.process = None;
+        let Ports { otlp_grpc, otlp_http, query } = self.ports;
+        let mut command = Command::new(tools::which("jaeger")?);
+        command
+            .arg("--config")
+            .arg(workspace().join("deploy/jaeger.yaml"))
+            .env("JAEGER_DATA", self.folder.join("jaeger"))
+            .env("JAEGER_OTLP_GRPC", loopback(otlp_grpc))
+            .env("JAEGER_OTLP_HTTP", loopback(otlp_http))
+            .env("JAEGER_QUERY_HTTP", loopback(query))
+            .env("JAEGER_QUERY_GRPC", loopback(free_port()));
+        let process = self.process.insert(Process::spawn(&mut command, self.folder.join("jaeger.log"))?);
+        process.wait_until(|| [otlp_grpc, otlp_http, query].into_iter().all(is_listening))
+    }
+
+    /// Takes its process. Dropping it is `kill -9`.
+    pub fn take(&mut self) -> Option<Process> {
+        self.process.take()
+    }
+
+    pub fn http_url(&self) -> String {
+        format!("http://{}", loopback(self.ports.otlp_http))
+    }
+
+    pub fn grpc_url(&self) -> String {
+        format!("grpc://{}", loopback(self.ports.otlp_grpc))
+    }
+
+    pub fn query_url(&self) -> String {
+        format!("http://{}", loopback(self.ports.query))
+    }
+}

@@ -1,0 +1,15 @@
+//! Real servers for tests: fetched at pinned versions, cached outside the checkout, and run on loopback.
+
+pub mod jaeger;
+pub mod kafka;
+pub mod net;
+pub mod process;
+pub mod prometheus;
+pub mod tools;
+
+use std::path::Path;
+
+/// The root of the checkout.
+pub fn workspace() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap_or(Path::new("."))
+}

@@ -1,0 +1,99 @@
+//! `cargo xtask`. It has few dependencies, so that it can say what is missing before the real build starts.
+
+mod stack;
+
+use std::process::{Command, ExitCode};
+
+use anyhow::{Result, bail, ensure};
+use spanferry_xtask::process::{output, run};
+use spanferry_xtask::{tools, workspace};
+
+const USAGE: &str = "\
+usage: cargo xtask COMMAND
+
+  drill            send traces through Kafka into Jaeger, kill Jaeger, and account for every span
+  test [FILTER]    run the tests, on real servers
+  lint             check formatting and run the linters
+  bench [--help]   measure CPU and memory per span
+  stack up|down    leave Kafka, Jaeger and Prometheus running, or stop them
+  which NAME       print the path of a fetched program, such as jaeger or otelcol";
+
+fn main() -> ExitCode {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    match dispatch(&arguments.iter().map(String::as_str).collect::<Vec<_>>()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn dispatch(arguments: &[&str]) -> Result<()> {
+    match arguments {
+        ["drill", ..] => lab("dev", &["kafka", "jaeger"], arguments),
+        ["bench", ..] => lab("release", &["kafka"], arguments),
+        ["test", filter @ ..] => test(filter),
+        ["lint"] => lint(),
+        ["stack", "up"] => stack::up(),
+        ["stack", "down"] => stack::down(),
+        ["which", name] => tools::which(name).map(|path| println!("{}", path.display())),
+        [] | ["help" | "--help" | "-h"] => {
+            println!("{USAGE}");
+            Ok(())
+        }
+        _ => bail!("unknown command\n\n{USAGE}"),
+    }
+}
+
+fn prepare(programs: &[&str]) -> Result<()> {
+    tools::need_build_tools()?;
+    programs.iter().try_for_each(|name| tools::which(name).map(drop))
+}
+
+/// Builds `spanferry` and runs the program that drives it.
+fn lab(profile: &str, programs: &[&str], arguments: &[&str]) -> Result<()> {
+    prepare(programs)?;
+    let packages = ["--package", "spanferry", "--package", "spanferry-integration-tests"];
+    run(cargo("build").args(["--profile", profile]).args(packages))?;
+    let target =
+        std::env::current_exe()?.ancestors().nth(2).map(Into::into).unwrap_or_else(|| workspace().join("target"));
+    run(Command::new(target.join(if profile == "dev" { "debug" } else { profile }).join("spanferry-lab"))
+        .args(arguments))
+}
+
+fn test(filter: &[&str]) -> Result<()> {
+    prepare(&tools::NAMES)?;
+    // More threads than cores, because the tests mostly wait.
+    let threads = std::env::var("RUST_TEST_THREADS").unwrap_or_else(|_| "4".into());
+    run(cargo("test").args(["--workspace", "--no-fail-fast", "--"]).args(filter).env("RUST_TEST_THREADS", threads))
+}
+
+fn lint() -> Result<()> {
+    prepare(&[])?;
+    run(cargo("fmt").args(["--all", "--check"]))?;
+    run(cargo("clippy").args(["--workspace", "--all-targets", "--", "-D", "warnings"]))?;
+    for arguments in [&["check", "--no-cache"][..], &["format", "--no-cache", "--check"]] {
+        let mut ruff = Command::new(tools::which("python")?);
+        run(ruff.args(["-m", "ruff"]).args(arguments).arg(workspace().join("integration-tests")))?;
+    }
+    for module in ["otelcol", "compose-check"] {
+        let folder = workspace().join("xtask/servers").join(module);
+        let unformatted = output(Command::new("gofmt").arg("-l").arg(&folder))?;
+        ensure!(unformatted.is_empty(), "run gofmt on {unformatted}");
+        run(Command::new("go").current_dir(folder).arg("vet"))?;
+    }
+    Ok(())
+}
+
+fn cargo(subcommand: &str) -> Command {
+    let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
+    // Set for this program by `cargo run`. Build scripts that watch them would otherwise run again.
+    for (name, _) in std::env::vars_os() {
+        if name.to_str().is_some_and(|name| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")) {
+            cargo.env_remove(name);
+        }
+    }
+    cargo.current_dir(workspace()).arg(subcommand);
+    cargo
+}

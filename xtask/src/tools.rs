@@ -1,0 +1,142 @@
+//! Finds, fetches or builds each program. `xtask/servers` pins the versions.
+
+use std::fs::{self, File};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, bail};
+
+use crate::process::{output, run};
+use crate::workspace;
+
+pub const NAMES: [&str; 7] = ["kafka", "jaeger", "otelcol", "prometheus", "promtool", "compose-check", "python"];
+
+/// A program's path, after fetching it if need be. For `kafka`, the folder of its jars.
+pub fn which(name: &str) -> Result<PathBuf> {
+    match name {
+        "kafka" => cached(name, |source, into| {
+            need("java", "default-jre-headless")?;
+            let mut maven = Command::new(need("mvn", "maven")?);
+            maven.current_dir(source).args(["--batch-mode", "--quiet", "dependency:copy-dependencies"]);
+            output(maven.arg(format!("-DoutputDirectory={}", into.display()))).map(drop)
+        }),
+        "jaeger" => go_program(name, "github.com/jaegertracing/jaeger/cmd/jaeger"),
+        "otelcol" | "compose-check" => go_program(name, "."),
+        "prometheus" | "promtool" => prometheus(name),
+        "python" => {
+            let environment = cached(name, |source, into| {
+                output(Command::new(need("python3", "python3")?).args(["-m", "venv"]).arg(into))
+                    .context("install Python's venv module: sudo apt-get install python3-venv")?;
+                let mut pip = Command::new(into.join("bin/python"));
+                output(pip.args(["-m", "pip", "install", "--requirement"]).arg(source.join("requirements.txt")))
+                    .map(drop)
+            });
+            Ok(environment?.join("bin/python"))
+        }
+        _ => bail!("unknown program `{name}`; choose from {}", NAMES.join(", ")),
+    }
+}
+
+/// `SPANFERRY_CACHE`, or else `spanferry` in the user's cache folder.
+pub fn cache() -> Result<PathBuf> {
+    let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
+    let user_cache = || variable("XDG_CACHE_HOME").or_else(|| Some(variable("HOME")?.join(".cache")));
+    let cache =
+        variable("SPANFERRY_CACHE").or_else(|| Some(user_cache()?.join("spanferry"))).context("set SPANFERRY_CACHE")?;
+    fs::create_dir_all(&cache)?;
+    Ok(cache)
+}
+
+/// Checks for what librdkafka's build needs.
+pub fn need_build_tools() -> Result<()> {
+    for (program, package) in [("cc", "build-essential"), ("make", "make"), ("pkg-config", "pkg-config")] {
+        need(program, package)?;
+    }
+    for (library, package) in [("openssl", "libssl-dev"), ("zlib", "zlib1g-dev")] {
+        if output(Command::new("pkg-config").args(["--exists", library])).is_err() {
+            install(library, package)?;
+        }
+    }
+    Ok(())
+}
+
+/// A program on the PATH. As root on Debian it is installed; otherwise the error names the command.
+pub fn need(program: &str, package: &str) -> Result<PathBuf> {
+    if on_path(program).is_none() {
+        install(program, package)?;
+    }
+    on_path(program).with_context(|| format!("`{program}` is not on the PATH"))
+}
+
+fn install(what: &str, package: &str) -> Result<()> {
+    if !can_install() {
+        bail!("`{what}` is missing; on Debian or Ubuntu: sudo apt-get install {package}");
+    }
+    eprintln!("installing {package}");
+    output(Command::new("apt-get").arg("update"))?;
+    let mut apt = Command::new("apt-get");
+    apt.env("DEBIAN_FRONTEND", "noninteractive").args(["install", "--yes", "--no-install-recommends", package]);
+    output(&mut apt).map(drop)
+}
+
+fn can_install() -> bool {
+    on_path("apt-get").is_some() && output(Command::new("id").arg("-u")).is_ok_and(|id| id.trim() == "0")
+}
+
+fn on_path(program: &str) -> Option<PathBuf> {
+    std::env::split_paths(&std::env::var_os("PATH")?).map(|folder| folder.join(program)).find(|path| path.is_file())
+}
+
+fn go_program(name: &str, package: &str) -> Result<PathBuf> {
+    let folder = cached(name, |source, into| {
+        let go = on_path("go").context("Go 1.26 or later is missing; install it from https://go.dev/dl")?;
+        run(Command::new(go)
+            .current_dir(source)
+            .args(["build", "-buildvcs=false", "-o"])
+            .arg(into.join(name))
+            .arg(package))
+    });
+    Ok(folder?.join(name))
+}
+
+/// Unpacks Debian's package instead of installing it, which would start a system service.
+fn prometheus(program: &str) -> Result<PathBuf> {
+    if let Some(path) = on_path(program) {
+        return Ok(path);
+    }
+    let folder = cached("prometheus", |_, into| {
+        if can_install() {
+            output(Command::new("apt-get").arg("update"))?;
+        }
+        let unpack = "apt-get download prometheus && { apt-get download promtool || true; } && \
+                      for package in *.deb; do dpkg --extract \"$package\" .; done";
+        output(Command::new("sh").args(["-c", unpack]).current_dir(into))
+            .map(drop)
+            .context("put `prometheus` and `promtool` on the PATH, from https://prometheus.io/download")
+    });
+    Ok(folder?.join("usr/bin").join(program))
+}
+
+/// The folder that `make` fills once for each state of the files in `xtask/servers/NAME`.
+fn cached(name: &str, make: impl FnOnce(&Path, &Path) -> Result<()>) -> Result<PathBuf> {
+    let source = workspace().join("xtask/servers").join(name);
+    let mut pins: Vec<PathBuf> =
+        fs::read_dir(&source).into_iter().flatten().flatten().map(|entry| entry.path()).collect();
+    pins.sort();
+    let mut hasher = DefaultHasher::new();
+    pins.iter().filter_map(|pin| fs::read(pin).ok()).for_each(|bytes| bytes.hash(&mut hasher));
+    let folder = cache()?.join(format!("{name}-{:016x}", hasher.finish()));
+
+    let lock = File::create(folder.with_extension("lock"))?;
+    lock.lock()?;
+    let complete = folder.join(".complete");
+    if !complete.exists() {
+        eprintln!("fetching {name} into {}; this happens once, and can take several minutes", folder.display());
+        let _ = fs::remove_dir_all(&folder);
+        fs::create_dir_all(&folder)?;
+        make(&source, &folder).with_context(|| format!("cannot fetch {name}"))?;
+        File::create(complete)?;
+    }
+    Ok(folder)
+}
