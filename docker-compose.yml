@@ -46,6 +46,7 @@ services:
     command: [produce, --config, /etc/spanferry.toml]
     volumes:
       - ./deploy/spanferry.toml:/etc/spanferry.toml:ro
+      - spool:/var/lib/spanferry
     ports: ["127.0.0.1:4317:4317", "127.0.0.1:4318:4318", "127.0.0.1:9464:9464"]
 
   consumer-1:
@@ -59,3 +60,4 @@ services:
 volumes:
   kafka:
   jaeger:
+  spool:

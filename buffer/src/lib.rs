@@ -1,7 +1,10 @@
-//! Where spans wait: Kafka client settings, topic administration, and a writer that heals itself.
+//! Where spans wait: Kafka client settings, topic administration, a writer that heals itself, and the disk log.
 #![warn(missing_docs)]
 
 mod backoff;
+pub mod disk;
 pub mod kafka;
+mod secret;
 
 pub use backoff::{Backoff, InvalidBackoff};
+pub use secret::{FileError, Secret, read_text};

@@ -4,6 +4,8 @@ mod admin;
 mod args;
 mod commands;
 mod logging;
+mod output;
+mod reload;
 mod shutdown;
 
 use std::process::ExitCode;
@@ -13,6 +15,7 @@ use args::{Cli, Command};
 fn main() -> ExitCode {
     match run(args::parse()) {
         Ok(()) => ExitCode::SUCCESS,
+        Err(error) if output::is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
             logging::fatal(&error);
             ExitCode::FAILURE
@@ -27,6 +30,7 @@ fn run(cli: Cli) -> anyhow::Result<()> {
         match cli.command {
             Command::Produce(args) => commands::produce::run(args).await,
             Command::Consume(args) => commands::consume::run(args).await,
+            Command::Dlq(command) => commands::dlq::run(command).await,
         }
     });
     // A call that is blocked on an unreachable broker must not hold up the exit.

@@ -5,6 +5,7 @@ use spanferry_schema::Storer;
 use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+use crate::dead_letters::{self, Post};
 use crate::delivery::{Advice, Delivery};
 use crate::lag::Watch;
 use crate::reader::{self, Books};
@@ -35,21 +36,30 @@ impl Consumer {
     /// Starts draining the topic into `backend`. Call it within a Tokio runtime.
     pub fn start(settings: Settings, backend: Arc<dyn Storer>) -> Result<Self, StartError> {
         TopicSpec::new(&settings.topic).validate()?;
+        TopicSpec::new(dead_letters::topic_for(&settings.topic)).validate()?;
         reader::check(&settings)?;
         let settings = Arc::new(settings);
         let (status, advice) = (Status::default(), Advice::new(&settings.delivery));
         let watch = Watch::new(status.clone());
         let (work, inbox) = tokio::sync::mpsc::unbounded_channel();
         let (reports, report_inbox) = mpsc::channel();
-        let books = Books::new(work, report_inbox, Arc::clone(&advice));
+        let (mail, mail_inbox) = tokio::sync::mpsc::unbounded_channel();
+        let post = Post::new(Arc::clone(&settings), reports.clone());
+        let books = Books::new(work, mail.clone(), report_inbox, Arc::clone(&advice));
         let stop = CancellationToken::new().drop_guard();
 
         let shared = || (Arc::clone(&settings), watch.clone(), stop.token().clone());
         spawn("kafka-lag", shared(), |(settings, watch, stop)| watch.run(&settings, &stop))?;
         spawn("kafka-reader", shared(), |(settings, watch, stop)| reader::run(&settings, books, &watch, &stop))?;
         let delivery =
-            Delivery { settings: settings.delivery.clone(), backend, reports, advice, status: status.clone() };
-        Ok(Self { delivery: tokio::spawn(delivery.run(inbox)), settings, status, stop })
+            Delivery { settings: settings.delivery.clone(), backend, reports, mail, advice, status: status.clone() };
+        let delivery = tokio::spawn(async {
+            tokio::select! {
+                () = delivery.run(inbox) => {}
+                () = post.run(mail_inbox) => {}
+            }
+        });
+        Ok(Self { delivery, settings, status, stop })
     }
 
     /// A live view of lag and of the backend.

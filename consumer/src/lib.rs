@@ -3,9 +3,11 @@
 
 pub mod backend;
 mod consumer;
+pub mod dead_letters;
 mod delivery;
 pub mod lag;
 mod parcel;
+mod progress;
 mod reader;
 mod settings;
 mod status;

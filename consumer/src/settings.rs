@@ -48,7 +48,7 @@ pub struct DeliverySettings {
     pub concurrency: usize,
     /// The delays between probes during an outage.
     pub backoff: Backoff,
-    /// How long a span alone may draw retryable answers, while others pass, before it is given up on.
+    /// How long a span alone may draw retryable answers, while others pass, before it is dead-lettered.
     pub poison_after: Duration,
 }
 

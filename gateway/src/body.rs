@@ -31,19 +31,31 @@ impl Encoding {
     }
 }
 
-/// Reserves bytes as they arrive, so that a sender cannot claim memory just by announcing a length.
+/// Grows the buffer and its reservation together, by doubling, but not beyond `most`.
+fn make_room(buffer: &mut Vec<u8>, needed: usize, most: usize, reservation: &mut Reservation) -> Result<(), Failure> {
+    if needed > buffer.capacity() {
+        let capacity = (2 * buffer.capacity()).min(most).max(needed);
+        reservation.grow(capacity - buffer.capacity())?;
+        buffer.reserve_exact(capacity - buffer.len());
+    }
+    Ok(())
+}
+
+/// Reserves as bytes arrive, so that a sender cannot claim much memory just by announcing a length.
 pub async fn read(body: &mut Body, limit: usize, reservation: &mut Reservation) -> Result<Bytes, Failure> {
-    let announced = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
-    if announced > limit {
+    let announced = body.size_hint().exact().map(|length| usize::try_from(length).unwrap_or(usize::MAX));
+    if announced.is_some_and(|length| length > limit) {
         return Err(Failure::over_limit(limit));
     }
-    let mut bytes = Vec::with_capacity(announced.min(1 << 20));
+    let mut bytes = Vec::new();
     while let Some(frame) = body.frame().await {
         let Ok(data) = frame.map_err(|_| Failure::Incomplete)?.into_data() else { continue };
-        if bytes.len() + data.len() > limit {
+        let needed = bytes.len() + data.len();
+        if needed > limit {
             return Err(Failure::over_limit(limit));
         }
-        reservation.grow(data.len())?;
+        let trusted = announced.unwrap_or(0).min(needed.saturating_mul(16));
+        make_room(&mut bytes, needed.max(trusted), announced.unwrap_or(limit), reservation)?;
         bytes.extend_from_slice(&data);
     }
     Ok(bytes.into())
@@ -72,9 +84,9 @@ pub fn decompress(
     };
     let mut out = Vec::new();
     loop {
-        let step = out.len().clamp(64 << 10, 1 << 20).min(limit + 1 - out.len());
-        reservation.grow(step)?;
-        out.reserve(step);
+        let needed = (out.len() + (64 << 10)).min(limit + 1);
+        make_room(&mut out, needed, limit + 1, reservation)?;
+        let step = out.capacity() - out.len();
         let read = decoder.by_ref().take(step as u64).read_to_end(&mut out).map_err(corrupt)?;
         if out.len() > limit {
             return Err(Failure::over_limit(limit));

@@ -8,6 +8,8 @@ use tonic::Code;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
+    #[error("a valid bearer token is required; send the header `Authorization: Bearer TOKEN`")]
+    Unauthenticated,
     #[error("{0}")]
     Malformed(String),
     #[error("{0}")]
@@ -23,7 +25,8 @@ pub enum Failure {
 }
 
 impl Failure {
-    pub const REASONS: [&str; 6] = ["malformed", "unsupported", "too_large", "overloaded", "incomplete", "unavailable"];
+    pub const REASONS: [&str; 7] =
+        ["unauthenticated", "malformed", "unsupported", "too_large", "overloaded", "incomplete", "unavailable"];
 
     pub fn over_limit(limit: usize) -> Self {
         Self::TooLarge(format!("the request exceeds {limit} bytes after decompression; send smaller batches"))
@@ -32,6 +35,7 @@ impl Failure {
     /// A metric label.
     pub fn reason(&self) -> &'static str {
         match self {
+            Self::Unauthenticated => "unauthenticated",
             Self::Malformed(_) => "malformed",
             Self::Unsupported(_) => "unsupported",
             Self::TooLarge(_) => "too_large",
@@ -44,6 +48,7 @@ impl Failure {
     /// Every passing failure is 503 or UNAVAILABLE, the one answer that all OTLP clients retry.
     pub fn status(&self) -> (StatusCode, Code) {
         match self {
+            Self::Unauthenticated => (StatusCode::UNAUTHORIZED, Code::Unauthenticated),
             Self::Malformed(_) => (StatusCode::BAD_REQUEST, Code::InvalidArgument),
             Self::Unsupported(_) => (StatusCode::UNSUPPORTED_MEDIA_TYPE, Code::Unimplemented),
             Self::TooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, Code::ResourceExhausted),

@@ -6,13 +6,15 @@ use std::time::Duration;
 use axum::Router;
 use axum::body::Body;
 use bytes::Bytes;
+use http::HeaderMap;
 use metrics::counter;
 use spanferry_schema::{DecodeError, Parsed, Refusal, Storer};
+use tokio::sync::Semaphore;
 
 use crate::body::{self, Encoding};
 use crate::budget::{Budget, Reservation};
 use crate::failure::Failure;
-use crate::otlp;
+use crate::{Tokens, otlp};
 
 const ACCEPTED: &str = "spanferry_spans_accepted_total";
 const REFUSED: &str = "spanferry_spans_refused_total";
@@ -29,13 +31,20 @@ pub struct Limits {
     /// What all requests together may hold, before and after decompression. 256 MiB by default,
     /// and never less than the largest request needs.
     pub in_flight_bytes: usize,
-    /// How long a body may take to arrive. 30 seconds by default.
+    /// The most connections to one [`Server`](crate::Server). 10,000 by default.
+    pub connections: usize,
+    /// How long a body, or a connection's first request, may take to arrive. 30 seconds by default.
     pub read_timeout: Duration,
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { request_bytes: 64 << 20, in_flight_bytes: 256 << 20, read_timeout: Duration::from_secs(30) }
+        Self {
+            request_bytes: 64 << 20,
+            in_flight_bytes: 256 << 20,
+            connections: 10_000,
+            read_timeout: Duration::from_secs(30),
+        }
     }
 }
 
@@ -45,6 +54,9 @@ pub struct Gateway {
     storer: Arc<dyn Storer>,
     limits: Limits,
     budget: Budget,
+    /// One per core. More would be no faster, and each thread keeps memory of its own.
+    heavy_work: Arc<Semaphore>,
+    tokens: Option<Tokens>,
 }
 
 /// A request's bytes, and the memory that they are allowed.
@@ -65,7 +77,14 @@ impl Gateway {
         }
         limits.request_bytes = limits.request_bytes.min(1 << 30);
         let budget = Budget::new(limits.in_flight_bytes.max(2 * limits.request_bytes + 16));
-        Self { storer, limits, budget }
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        Self { storer, limits, budget, heavy_work: Arc::new(Semaphore::new(cores)), tokens: None }
+    }
+
+    /// Requires one of the bearer tokens, if they are given.
+    #[must_use]
+    pub fn with_tokens(self, tokens: Option<Tokens>) -> Self {
+        Self { tokens, ..self }
     }
 
     /// OTLP over HTTP, at `/v1/traces`.
@@ -78,8 +97,11 @@ impl Gateway {
         otlp::grpc::router(self.clone())
     }
 
-    /// Reads a body that may exceed the request limit by `framing` bytes.
-    pub(crate) async fn read(&self, body: &mut Body, framing: usize) -> Result<Payload, Failure> {
+    /// Reads an admitted sender's body, which may exceed the request limit by `framing` bytes.
+    pub(crate) async fn read(&self, headers: &HeaderMap, body: &mut Body, framing: usize) -> Result<Payload, Failure> {
+        if self.tokens.as_ref().is_some_and(|tokens| !tokens.admit(headers)) {
+            return Err(Failure::Unauthenticated);
+        }
         let mut reservation = self.budget.reservation();
         let reading = body::read(body, self.limits.request_bytes + framing, &mut reservation);
         let bytes =
@@ -96,11 +118,12 @@ impl Gateway {
     ) -> Result<Option<Refusal>, Failure> {
         let limit = self.limits.request_bytes;
         let Payload { bytes, mut reservation } = payload;
-        let (bytes, _reservation) = compute(bytes.len(), move || {
-            body::decompress(bytes, encoding, limit, &mut reservation).map(|bytes| (bytes, reservation))
-        })
-        .await?;
-        let Parsed { batch, refused: invalid, .. } = compute(bytes.len(), move || Ok(parse(bytes)?)).await?;
+        let (bytes, _reservation) = self
+            .compute(bytes.len(), move || {
+                body::decompress(bytes, encoding, limit, &mut reservation).map(|bytes| (bytes, reservation))
+            })
+            .await?;
+        let Parsed { batch, refused: invalid, .. } = self.compute(bytes.len(), move || Ok(parse(bytes)?)).await?;
         let spans = batch.len() as u64;
         let stored = if batch.is_empty() { Ok(Default::default()) } else { self.storer.store(batch).await };
         let oversized = stored.map_err(Failure::from).inspect_err(|failure| {
@@ -126,15 +149,18 @@ impl Gateway {
             let _ = tokio::time::timeout(Duration::from_secs(5), body::discard(body)).await;
         }
     }
-}
 
-async fn compute<T: Send + 'static>(
-    bytes: usize,
-    work: impl FnOnce() -> Result<T, Failure> + Send + 'static,
-) -> Result<T, Failure> {
-    if bytes <= INLINE_BYTES {
-        return work();
+    async fn compute<T: Send + 'static>(
+        &self,
+        bytes: usize,
+        work: impl FnOnce() -> Result<T, Failure> + Send + 'static,
+    ) -> Result<T, Failure> {
+        if bytes <= INLINE_BYTES {
+            return work();
+        }
+        let turn = Arc::clone(&self.heavy_work).acquire_owned().await;
+        let interrupted =
+            |_| Failure::Unavailable { reason: "the gateway is stopping; retry".into(), retry_after: None };
+        tokio::task::spawn_blocking(move || (work(), turn).0).await.map_err(interrupted)?
     }
-    let interrupted = |_| Failure::Unavailable { reason: "the gateway is stopping; retry".into(), retry_after: None };
-    tokio::task::spawn_blocking(work).await.map_err(interrupted)?
 }

@@ -7,6 +7,10 @@ mod failure;
 mod intake;
 mod otlp;
 mod server;
+mod tls;
+mod tokens;
 
 pub use intake::{Gateway, Limits};
 pub use server::Server;
+pub use tls::{Tls, TlsError};
+pub use tokens::Tokens;

@@ -10,20 +10,55 @@ use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
 use hyper_util::service::TowerToHyperService;
+use metrics::counter;
+use parking_lot::Mutex;
+use spanferry_schema::Every;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+
+use crate::{Limits, Tls};
+
+const REFUSED: &str = "spanferry_connections_refused_total";
+/// Longer than clients keep an idle connection, so that they are the ones to close it.
+const IDLE: Duration = Duration::from_secs(300);
+/// How long a closing connection may take over what it has begun.
+const FAREWELL: Duration = Duration::from_secs(2);
 
 /// A bound address.
 pub struct Server {
     listener: TcpListener,
+    limits: Limits,
+    tls: Option<Tls>,
+}
+
+/// What every connection of a server needs.
+struct Shared {
+    router: Router,
+    limits: Limits,
+    tls: Option<Tls>,
+    shutdown: CancellationToken,
+    warnings: Mutex<Every>,
 }
 
 impl Server {
     /// Binds `address`, which is `host:port`.
     pub async fn bind(address: &str) -> io::Result<Self> {
-        Ok(Self { listener: TcpListener::bind(address).await? })
+        Ok(Self { listener: TcpListener::bind(address).await?, limits: Limits::default(), tls: None })
+    }
+
+    /// Applies the limits on connections and slow senders.
+    #[must_use]
+    pub fn with_limits(self, limits: Limits) -> Self {
+        Self { limits, ..self }
+    }
+
+    /// Speaks TLS, if it is given.
+    #[must_use]
+    pub fn with_tls(self, tls: Option<Tls>) -> Self {
+        Self { tls, ..self }
     }
 
     /// The address, with the port that the system chose for port 0.
@@ -33,37 +68,78 @@ impl Server {
 
     /// Serves until `shutdown`, then returns once the requests under way are answered.
     pub async fn serve(self, router: Router, shutdown: CancellationToken) {
+        let Self { listener, limits, tls } = self;
+        let shared = Arc::new(Shared { router, limits, tls, shutdown, warnings: Mutex::default() });
         let connections = TaskTracker::new();
-        while let Some(accepted) = shutdown.run_until_cancelled(self.listener.accept()).await {
+        for reason in ["limit", "tls"] {
+            counter!(REFUSED, "reason" => reason).increment(0);
+        }
+        while let Some(accepted) = shared.shutdown.run_until_cancelled(listener.accept()).await {
             match accepted {
-                Ok((stream, _)) => {
-                    let _ = stream.set_nodelay(true);
-                    connections.spawn(serve_connection(stream, router.clone(), shutdown.clone()));
+                Ok((_, peer)) if connections.len() >= shared.limits.connections => {
+                    shared.refuse("limit", peer, "the limit on connections is reached");
                 }
+                Ok((stream, peer)) => _ = connections.spawn(Arc::clone(&shared).greet(stream, peer)),
                 Err(error) => {
-                    // Usually the limit on open files, which passes as connections close.
-                    tracing::warn!("cannot accept a connection: {error}");
+                    if shared.warnings.lock().is_due() {
+                        tracing::warn!("cannot accept a connection; the limit on open files may be too low: {error}");
+                    }
                     tokio::time::sleep(Duration::from_millis(200)).await;
                 }
             }
         }
-        drop(self);
+        drop(listener);
         connections.close();
         connections.wait().await;
     }
 }
 
-async fn serve_connection(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    router: Router,
-    shutdown: CancellationToken,
-) {
-    let router = Arc::new(TowerToHyperService::new(router));
-    let service = service_fn(move |request| router.call(request));
-    let builder = auto::Builder::new(TokioExecutor::new());
-    let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
-    if shutdown.run_until_cancelled(connection.as_mut()).await.is_none() {
-        connection.as_mut().graceful_shutdown();
-        let _ = connection.await;
+impl Shared {
+    fn refuse(&self, reason: &'static str, peer: SocketAddr, cause: impl std::fmt::Display) {
+        counter!(REFUSED, "reason" => reason).increment(1);
+        if self.warnings.lock().is_due() {
+            tracing::warn!(%peer, "refused a connection: {cause}");
+        }
+    }
+
+    async fn greet(self: Arc<Self>, stream: TcpStream, peer: SocketAddr) {
+        let _ = stream.set_nodelay(true);
+        let Some(tls) = &self.tls else { return self.converse(stream).await };
+        match self.shutdown.run_until_cancelled(timeout(self.limits.read_timeout, tls.acceptor().accept(stream))).await
+        {
+            Some(Ok(Ok(stream))) => self.converse(stream).await,
+            // A port check, which connects and leaves.
+            Some(Ok(Err(error))) if error.kind() == io::ErrorKind::UnexpectedEof => {}
+            Some(Ok(Err(error))) => self.refuse("tls", peer, format_args!("TLS failed: {error}")),
+            Some(Err(_)) => self.refuse("tls", peer, "the TLS handshake took too long"),
+            None => {}
+        }
+    }
+
+    async fn converse(&self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
+        // A connection must bring its first request soon, and may then rest between requests.
+        let expires = Arc::new(Mutex::new(Instant::now() + self.limits.read_timeout));
+        let requests = TaskTracker::new();
+        let service = service_fn({
+            let (router, expires, requests) =
+                (TowerToHyperService::new(self.router.clone()), Arc::clone(&expires), requests.clone());
+            move |request| {
+                *expires.lock() = Instant::now() + IDLE;
+                requests.track_future(router.call(request))
+            }
+        });
+        let builder = auto::Builder::new(TokioExecutor::new());
+        let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
+        let expired = async {
+            let at = || *expires.lock();
+            while at() > Instant::now() {
+                sleep_until(at()).await;
+            }
+        };
+        tokio::select! {
+            _ = connection.as_mut() => return,
+            _ = self.shutdown.run_until_cancelled(expired) => connection.as_mut().graceful_shutdown(),
+        }
+        while timeout(FAREWELL, connection.as_mut()).await.is_err() && !requests.is_empty() {}
     }
 }

@@ -41,7 +41,7 @@ pub struct Incoming {
 
 impl Incoming {
     pub fn contains(&self, text: &str) -> bool {
-        self.body.windows(text.len()).any(|window| window == text.as_bytes())
+        memchr::memmem::find(&self.body, text.as_bytes()).is_some()
     }
 }
 

@@ -111,3 +111,15 @@ fn resource_spans(service: &str, spans: Vec<Span>) -> ResourceSpans {
         ..Default::default()
     }
 }
+
+/// A request of one span with this name, by which a scripted backend can tell it.
+pub fn named(name: &str) -> Request {
+    let mut request = request(1);
+    request.resource_spans[0].scope_spans[0].spans[0].name = name.into();
+    request
+}
+
+/// A request of `spans` ordinary spans and those of `special`.
+pub fn among(spans: usize, special: &Request) -> Request {
+    Request { resource_spans: [request(spans).resource_spans, special.resource_spans.clone()].concat() }
+}

@@ -2,12 +2,15 @@
 
 pub mod audit;
 pub mod backend;
+pub mod certificates;
+pub mod chaos;
 pub mod client;
 pub mod corpus;
 pub mod generator;
 pub mod jaeger;
 pub mod load;
 pub mod pipeline;
+pub mod raw_record;
 pub mod topic;
 
 use std::sync::LazyLock;
@@ -20,7 +23,7 @@ use tokio::runtime::Runtime;
 pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
 
 /// Far more than anything needs: it only keeps a broken test from hanging.
-pub const PATIENCE: Duration = Duration::from_secs(120);
+pub const PATIENCE: Duration = Duration::from_secs(90);
 
 /// Whether `condition` came true within [`PATIENCE`].
 pub fn within_patience(mut condition: impl FnMut() -> bool) -> bool {

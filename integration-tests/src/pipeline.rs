@@ -8,6 +8,7 @@ use std::sync::LazyLock;
 use bytes::Bytes;
 use prost::Message;
 use rdkafka::Offset;
+use rdkafka::message::OwnedMessage;
 use spanferry_xtask::kafka::{Kafka, Options};
 use spanferry_xtask::net::{free_port, loopback};
 use spanferry_xtask::process::{Process, Scratch};
@@ -88,10 +89,73 @@ impl Pipeline {
         node
     }
 
+    pub fn dead_letter_topic(&self) -> Topic {
+        Topic { name: format!("{}-dlq", self.topic.name), ..self.topic.clone() }
+    }
+
+    /// The dead-letter topic's records, which are none if it was never created.
+    pub fn dead_letters(&self) -> Vec<OwnedMessage> {
+        let topic = self.dead_letter_topic();
+        if topic.leaders().is_empty() { Vec::new() } else { topic.records() }
+    }
+
+    /// The spans in those of them that are OTLP.
+    pub fn dead_spans(&self) -> SpanSet {
+        let decode = |letter: &OwnedMessage| Request::decode(rdkafka::Message::payload(letter)?).ok();
+        SpanSet::of(&self.dead_letters().iter().filter_map(decode).collect::<Vec<_>>())
+    }
+
+    /// Runs a command to its end.
+    pub fn run(&self, arguments: &[&str]) -> Finished {
+        let output = self.command(arguments).output().unwrap();
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        Finished {
+            success: output.status.success(),
+            out: text(&output.stdout),
+            errors: text(&output.stderr),
+            raw: output.stdout,
+        }
+    }
+
+    /// A command that runs inside `wrapper`, which ends by starting its remaining arguments.
+    pub fn wrapped(&self, wrapper: &[&str], arguments: &[&str]) -> Command {
+        let inner = self.command(arguments);
+        let mut command = Command::new(wrapper[0]);
+        command.args(&wrapper[1..]).arg(inner.get_program()).args(inner.get_args());
+        command.envs(inner.get_envs().filter_map(|(name, value)| Some((name, value?)))).env_remove("XDG_STATE_HOME");
+        command
+    }
+
+    /// A path in the scratch folder.
+    pub fn path(&self, name: &str) -> String {
+        self.scratch.path().join(name).display().to_string()
+    }
+
+    /// Replaces a file in one step, as a secret manager would.
+    pub fn write_file(&self, name: &str, content: impl AsRef<[u8]>) -> String {
+        std::fs::write(self.path("next"), content).unwrap();
+        std::fs::rename(self.path("next"), self.path(name)).unwrap();
+        self.path(name)
+    }
+
     /// Waits until the group has committed every record.
     #[track_caller]
     pub fn await_commits(&self) {
         eventually("all is committed", || self.topic.committed(self.group()) == self.topic.watermarks(Offset::End));
+    }
+}
+
+#[derive(Debug)]
+pub struct Finished {
+    pub success: bool,
+    pub out: String,
+    pub errors: String,
+    pub raw: Vec<u8>,
+}
+
+impl Finished {
+    pub fn json_lines(&self) -> Vec<serde_json::Value> {
+        self.out.lines().map(|line| serde_json::from_str(line).unwrap_or_else(|_| panic!("{self:?}"))).collect()
     }
 }
 

@@ -1,5 +1,7 @@
+use std::path::PathBuf;
 use std::time::Duration;
 
+use spanferry_buffer::disk;
 use spanferry_buffer::kafka::{self, KafkaSettings, TopicSpec, WriterSettings};
 
 use crate::KafkaStorer;
@@ -22,6 +24,12 @@ pub enum StartError {
     /// The settings are invalid.
     #[error(transparent)]
     Kafka(#[from] kafka::Error),
+    /// The spool's folder cannot be used.
+    #[error("cannot open the spool: {0}")]
+    Spool(disk::Error),
+    /// The system refused a thread or memory.
+    #[error("cannot start the spool: {0}")]
+    System(#[from] std::io::Error),
 }
 
 /// Configures a [`KafkaStorer`].
@@ -31,12 +39,13 @@ pub struct Builder {
     pub(crate) writer: WriterSettings,
     pub(crate) partitioner: Partitioner,
     pub(crate) max_pending_bytes: usize,
+    pub(crate) spool: Option<(PathBuf, u64)>,
 }
 
 impl Builder {
     pub(crate) fn new(kafka: KafkaSettings) -> Self {
         let writer = WriterSettings::new(kafka, TopicSpec::new("otlp_spans"));
-        Self { writer, partitioner: Partitioner::default(), max_pending_bytes: 256 << 20 }
+        Self { writer, partitioner: Partitioner::default(), max_pending_bytes: 256 << 20, spool: None }
     }
 
     /// The topic, `otlp_spans` by default, and how to create it.
@@ -60,6 +69,13 @@ impl Builder {
     /// How many bytes of batches may be unconfirmed before further ones are refused, 256 MiB by default.
     pub fn max_pending_bytes(mut self, bytes: usize) -> Self {
         self.max_pending_bytes = bytes;
+        self
+    }
+
+    /// Keeps up to `max_bytes` in `folder` while Kafka cannot be written to, instead of answering "unavailable".
+    /// The folder is locked to this storer, and what it holds goes to this storer's topic.
+    pub fn spool(mut self, folder: impl Into<PathBuf>, max_bytes: u64) -> Self {
+        self.spool = Some((folder.into(), max_bytes));
         self
     }
 

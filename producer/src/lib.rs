@@ -4,7 +4,9 @@
 //! use spanferry_producer::{KafkaSettings, KafkaStorer, SpanBatch, Storer};
 //!
 //! # async fn example(otlp_protobuf: Vec<u8>) -> Result<(), Box<dyn std::error::Error>> {
-//! let storer = KafkaStorer::builder(KafkaSettings::new("127.0.0.1:9092")).start()?;
+//! let storer = KafkaStorer::builder(KafkaSettings::new("127.0.0.1:9092"))
+//!     .spool("/var/lib/checkout/spool", 1 << 30) // Rides out Kafka outages.
+//!     .start()?;
 //! let parsed = SpanBatch::parse(otlp_protobuf)?;
 //! let stored = storer.store(parsed.batch).await?;
 //! println!("invalid: {:?}, too large: {:?}", parsed.refused, stored.refused);
@@ -14,10 +16,13 @@
 #![warn(missing_docs)]
 
 mod builder;
+mod spool;
 mod storer;
 mod write;
 
 pub use builder::{Builder, Partitioner, StartError};
+pub use spanferry_buffer::Secret;
 pub use spanferry_buffer::kafka::{KafkaSettings, TopicSpec};
 pub use spanferry_schema::{SpanBatch, StoreError, Stored, Storer};
+pub use spool::SpoolStatus;
 pub use storer::KafkaStorer;

@@ -1,21 +1,33 @@
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use spanferry_buffer::kafka::{self, KafkaSettings, TopicWriter};
+use spanferry_buffer::kafka::{self, Connection, KafkaSettings, TopicWriter};
 use spanferry_schema::{Outage, SpanBatch, StoreError, Stored, Storer, async_trait};
 use tokio::sync::Semaphore;
+use tokio::time::timeout;
 
-use crate::write::{RECORD_BYTES, write};
+use crate::spool::{Spool, SpoolStatus};
+use crate::write::{RECORD_BYTES, Unwritten, write};
 use crate::{Builder, StartError};
 
 /// Every record repeats its resource, so a small request with a huge resource and many traces could fill a cluster.
 const MAX_EXPANDED_BYTES: usize = 1 << 30;
+/// librdkafka looks for timed-out records once a second.
+const REPORT_DELAY: Duration = Duration::from_millis(1500);
+/// How long the first batches wait to learn whether Kafka is there.
+const FIRST_CONNECTION: Duration = Duration::from_secs(1);
 
-/// Writes spans to Kafka, and reports them stored only once all in-sync replicas have them.
+/// Writes spans to Kafka. It reports them stored once all in-sync replicas have them, or once they are synced
+/// to its spool, if it has one.
 pub struct KafkaStorer {
     writer: TopicWriter,
+    spool: Option<Spool>,
     timeout: Duration,
     pending: Semaphore,
     max_pending_bytes: usize,
+    /// As last seen, so that an oversized span is refused by name during an outage too.
+    max_record_bytes: AtomicUsize,
 }
 
 impl KafkaStorer {
@@ -26,17 +38,57 @@ impl KafkaStorer {
 
     pub(crate) fn start(builder: Builder) -> Result<Self, StartError> {
         let max_pending_bytes = builder.max_pending_bytes.clamp(1, u32::MAX as usize).min(Semaphore::MAX_PERMITS);
-        Ok(Self {
-            timeout: builder.writer.timeout,
-            writer: TopicWriter::start(builder.writer)?,
-            pending: Semaphore::new(max_pending_bytes),
-            max_pending_bytes,
-        })
+        let timeout = builder.writer.timeout;
+        let writer = TopicWriter::start(builder.writer)?;
+        let spool =
+            builder.spool.map(|(folder, max_bytes)| Spool::start(&folder, max_bytes, writer.clone())).transpose()?;
+        let pending = Semaphore::new(max_pending_bytes);
+        Ok(Self { writer, spool, timeout, pending, max_pending_bytes, max_record_bytes: usize::MAX.into() })
     }
 
     /// Why Kafka cannot be written to just now, if it cannot.
     pub fn kafka_error(&self) -> Option<kafka::Error> {
         self.writer.current().err()
+    }
+
+    /// The state of the spool, if there is one.
+    pub fn spool_status(&self) -> Option<SpoolStatus> {
+        self.spool.as_ref().map(Spool::status)
+    }
+
+    /// Waits until the spool is empty or Kafka is down. What remains is sent after the next start.
+    pub async fn drain_spool(&self) {
+        self.writer.first_attempt().await;
+        while self.spool.as_ref().is_some_and(|spool| !spool.is_empty()) && self.kafka_error().is_none() {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    }
+
+    async fn connection(&self) -> Result<Arc<Connection>, kafka::Error> {
+        let Some(spool) = &self.spool else { return self.writer.connection(self.timeout).await };
+        let _ = timeout(FIRST_CONNECTION, self.writer.first_attempt()).await;
+        let connection = self.writer.current()?;
+        // Brokers may answer and still take no records. The drain finds that out without making senders wait.
+        if connection.is_proven() || spool.is_empty() {
+            return Ok(connection);
+        }
+        Err(kafka::Error::Failed("no write has succeeded since it came back".into()))
+    }
+
+    async fn write(&self, connection: &Connection, batch: SpanBatch) -> Result<(), Unwritten> {
+        if self.spool.is_none() {
+            return write(connection, &batch).await;
+        }
+        // A large batch on a slow link has no record that times out, yet its sender's patience ends.
+        let written = timeout(self.timeout + REPORT_DELAY, write(connection, &batch)).await;
+        written.unwrap_or_else(|_| Err(Unwritten { batch, error: kafka::Error::Failed("it is too slow".into()) }))
+    }
+
+    async fn fall_back(&self, Unwritten { batch, error }: Unwritten) -> Result<(), StoreError> {
+        let Some(spool) = &self.spool else { return Err(StoreError::unavailable(Outage::Failing, error.to_string())) };
+        let refusal =
+            |cause| StoreError::unavailable(Outage::Failing, format!("the spool takes no more ({cause}), and {error}"));
+        spool.append(batch).await.map_err(refusal)
     }
 }
 
@@ -48,14 +100,22 @@ impl Storer for KafkaStorer {
         let _pending = self.pending.try_acquire_many(bytes).map_err(|_| {
             StoreError::unavailable(Outage::Throttled, "too many spans are waiting for Kafka; retry shortly")
         })?;
-        let unavailable = |error: kafka::Error| StoreError::unavailable(Outage::Failing, error.to_string());
-        let connection = self.writer.connection(self.timeout).await.map_err(unavailable)?;
-        let fitted = batch.fit(connection.max_record_bytes());
+        let connection = self.connection().await;
+        let limit = match &connection {
+            Ok(connection) => connection.max_record_bytes(),
+            Err(_) => self.max_record_bytes.load(Ordering::Relaxed),
+        };
+        self.max_record_bytes.store(limit, Ordering::Relaxed);
+        let fitted = batch.fit(limit);
         check_expansion(&fitted.batch)?;
-        write(&connection, &fitted.batch).await.map_err(|unwritten| {
-            tracing::debug!(spans = unwritten.batch.len(), "Kafka did not confirm");
-            unavailable(unwritten.error)
-        })?;
+        let written = match connection {
+            _ if fitted.batch.is_empty() => Ok(()),
+            Ok(connection) => self.write(&connection, fitted.batch).await,
+            Err(error) => Err(Unwritten { batch: fitted.batch, error }),
+        };
+        if let Err(unwritten) = written {
+            self.fall_back(unwritten).await?;
+        }
         Ok(Stored::except(fitted.refused))
     }
 }

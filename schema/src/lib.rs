@@ -7,6 +7,7 @@
 mod batch;
 mod descriptor;
 mod error;
+mod every;
 pub mod grpc;
 mod id;
 pub mod json;
@@ -22,6 +23,8 @@ mod wire;
 pub use async_trait::async_trait;
 pub use batch::{Parsed, SpanBatch};
 pub use error::DecodeError;
+#[doc(hidden)]
+pub use every::Every;
 pub use id::{SpanId, TraceId};
 pub use merge::{Merged, Merger};
 pub use record::{Record, Records};

@@ -34,9 +34,14 @@ impl SpanBatch {
         Records { batch: self, spans, done: 0, max_bytes, buffer: Vec::new() }
     }
 
+    /// The size of a record with just the span at `index`, its resource and its scope.
+    pub fn record_bytes(&self, index: usize) -> usize {
+        self.spans.get(index).map_or(0, |span| self.envelopes.request_size(slice::from_ref(span)))
+    }
+
     /// Leaves out each span that needs a record of more than `max_bytes` for itself, its resource and its scope.
     pub fn fit(&self, max_bytes: usize) -> Parsed {
-        let size = |index: usize| self.envelopes.request_size(slice::from_ref(&self.spans[index]));
+        let size = |index| self.record_bytes(index);
         if self.bytes.len() <= max_bytes || (0..self.len()).all(|index| size(index) <= max_bytes) {
             return Parsed { batch: self.clone(), refused: None };
         }
@@ -48,7 +53,7 @@ impl SpanBatch {
                     let span = self.describe(index).unwrap_or_default();
                     format!(
                         "{span} takes {size} bytes, but a record holds {max_bytes}; \
-                         shorten its attributes or raise the topic's max.message.bytes"
+                         shorten its attributes, or raise the topic's max.message.bytes and restart the gateway"
                     )
                 });
             }

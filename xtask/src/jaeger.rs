@@ -24,13 +24,15 @@ impl Ports {
 
 pub struct Jaeger {
     pub ports: Ports,
+    /// Added to the command at the next start, such as `--set=KEY=VALUE`.
+    pub arguments: Vec<String>,
     folder: PathBuf,
     process: Option<Process>,
 }
 
 impl Jaeger {
     pub fn start(folder: &Path, ports: Ports) -> Result<Self> {
-        let mut jaeger = Self { ports, folder: folder.to_owned(), process: None };
+        let mut jaeger = Self { ports, arguments: Vec::new(), folder: folder.to_owned(), process: None };
         jaeger.restart()?;
         Ok(jaeger)
     }
@@ -43,6 +45,7 @@ impl Jaeger {
         command
             .arg("--config")
             .arg(workspace().join("deploy/jaeger.yaml"))
+            .args(&self.arguments)
             .env("JAEGER_DATA", self.folder.join("jaeger"))
             .env("JAEGER_OTLP_GRPC", loopback(otlp_grpc))
             .env("JAEGER_OTLP_HTTP", loopback(otlp_http))

@@ -20,13 +20,21 @@ pub struct Options {
     /// Further listeners of a single broker: name, security protocol and port.
     pub listeners: Vec<(&'static str, &'static str, u16)>,
     pub properties: String,
+    /// For the storage tool, such as `--add-scram`.
+    pub format_arguments: Vec<String>,
     pub jvm: Vec<String>,
 }
 
 impl Options {
     pub fn brokers(count: usize) -> Self {
         let jvm = LIGHT_JVM.iter().map(|flag| flag.to_string()).collect();
-        Self { ports: (0..count).map(|_| free_port()).collect(), listeners: Vec::new(), properties: String::new(), jvm }
+        Self {
+            ports: (0..count).map(|_| free_port()).collect(),
+            listeners: Vec::new(),
+            properties: String::new(),
+            format_arguments: Vec::new(),
+            jvm,
+        }
     }
 }
 
@@ -46,7 +54,7 @@ impl Kafka {
             fs::write(kafka.file(index, "properties"), base.clone() + &kafka.overrides(index, &controllers))?;
             let mut format = java(LIGHT_JVM, "kafka.tools.StorageTool")?;
             format.args(["format", "--ignore-formatted", "--cluster-id", CLUSTER_ID, "--config"]);
-            output(format.arg(kafka.file(index, "properties")))?;
+            output(format.arg(kafka.file(index, "properties")).args(&kafka.options.format_arguments))?;
         }
         Ok(kafka)
     }
@@ -108,6 +116,10 @@ impl Kafka {
     /// Takes a broker's process. Dropping it is `kill -9`.
     pub fn take(&mut self, index: usize) -> Option<Process> {
         self.brokers[index].take()
+    }
+
+    pub fn process(&mut self, index: usize) -> Option<&mut Process> {
+        self.brokers[index].as_mut()
     }
 
     /// One of Kafka's own tools, such as `consumer.group.ConsumerGroupCommand`.

@@ -14,6 +14,7 @@ usage: cargo xtask COMMAND
   drill            send traces through Kafka into Jaeger, kill Jaeger, and account for every span
   test [FILTER]    run the tests, on real servers
   lint             check formatting and run the linters
+  chaos [--help]   inject faults at random under load, and account for every span
   bench [--help]   measure CPU and memory per span
   stack up|down    leave Kafka, Jaeger and Prometheus running, or stop them
   which NAME       print the path of a fetched program, such as jaeger or otelcol";
@@ -32,6 +33,7 @@ fn main() -> ExitCode {
 fn dispatch(arguments: &[&str]) -> Result<()> {
     match arguments {
         ["drill", ..] => lab("dev", &["kafka", "jaeger"], arguments),
+        ["chaos", ..] => lab("dev", &["kafka"], arguments),
         ["bench", ..] => lab("release", &["kafka"], arguments),
         ["test", filter @ ..] => test(filter),
         ["lint"] => lint(),
@@ -64,6 +66,9 @@ fn lab(profile: &str, programs: &[&str], arguments: &[&str]) -> Result<()> {
 
 fn test(filter: &[&str]) -> Result<()> {
     prepare(&tools::NAMES)?;
+    for (program, package) in [("openssl", "openssl"), ("strace", "strace"), ("unshare", "util-linux")] {
+        tools::need(program, package)?;
+    }
     // More threads than cores, because the tests mostly wait.
     let threads = std::env::var("RUST_TEST_THREADS").unwrap_or_else(|_| "4".into());
     run(cargo("test").args(["--workspace", "--no-fail-fast", "--"]).args(filter).env("RUST_TEST_THREADS", threads))

@@ -48,12 +48,12 @@ pub fn cache() -> Result<PathBuf> {
     Ok(cache)
 }
 
-/// Checks for what librdkafka's build needs.
+/// Checks for what librdkafka's build needs. Without libcurl it would quietly leave out OAuth.
 pub fn need_build_tools() -> Result<()> {
     for (program, package) in [("cc", "build-essential"), ("make", "make"), ("pkg-config", "pkg-config")] {
         need(program, package)?;
     }
-    for (library, package) in [("openssl", "libssl-dev"), ("zlib", "zlib1g-dev")] {
+    for (library, package) in [("openssl", "libssl-dev"), ("zlib", "zlib1g-dev"), ("libcurl", "libcurl4-openssl-dev")] {
         if output(Command::new("pkg-config").args(["--exists", library])).is_err() {
             install(library, package)?;
         }

@@ -9,6 +9,8 @@ pub enum Error {
     Protected { key: String, why: &'static str },
     #[error("invalid Kafka settings: {0}")]
     Settings(String),
+    #[error(transparent)]
+    File(#[from] crate::FileError),
     #[error("no Kafka broker answers: {0}")]
     Unreachable(String),
     #[error("topic `{0}` does not exist; a gateway creates it when it starts")]

@@ -3,13 +3,15 @@
 mod diagnostics;
 mod error;
 mod offsets;
+mod scan;
 mod settings;
 mod topic;
 mod writer;
 
 pub use diagnostics::Diagnostics;
 pub use error::Error;
-pub use offsets::{Commit, Watermarks, commits, watermarks};
+pub use offsets::{Commit, Watermarks, commit_list, commits, watermarks};
+pub use scan::Scan;
 pub use settings::KafkaSettings;
 pub use topic::{Topic, TopicConfig, TopicSpec, describe_topic, find_topic};
 pub use writer::{Connection, TopicWriter, Unconfirmed, Write, WriterSettings};

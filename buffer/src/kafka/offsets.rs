@@ -21,10 +21,11 @@ pub struct Watermarks {
 
 /// What a group committed for a partition.
 #[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Commit {
     /// The oldest record that is not yet delivered.
     pub offset: i64,
+    /// Text that the committer stored with it.
+    pub metadata: String,
 }
 
 /// The watermarks by partition. The client's own lag statistics would freeze while it is paused.
@@ -51,7 +52,24 @@ pub fn commits<C: ConsumerContext>(
         return Ok(BTreeMap::new());
     }
     let committed = client.committed_offsets(list(topic, partitions, Offset::Invalid)?, TIMEOUT)?;
-    Ok(offsets(&committed)?.into_iter().map(|(partition, offset)| (partition, Commit { offset })).collect())
+    let metadata = |partition| committed.find_partition(topic, partition).map(|entry| entry.metadata().to_owned());
+    let commit =
+        |(partition, offset)| (partition, Commit { offset, metadata: metadata(partition).unwrap_or_default() });
+    Ok(offsets(&committed)?.into_iter().map(commit).collect())
+}
+
+/// The commits in the form that a client takes.
+pub fn commit_list(topic: &str, commits: impl IntoIterator<Item = (i32, Commit)>) -> TopicPartitionList {
+    let mut list = TopicPartitionList::new();
+    for (partition, commit) in commits {
+        let mut entry = list.add_partition(topic, partition);
+        // Fails only for a negative offset, which leaves the entry without one, and so uncommitted.
+        let _ = entry.set_offset(Offset::Offset(commit.offset));
+        if !commit.metadata.is_empty() {
+            entry.set_metadata(commit.metadata);
+        }
+    }
+    list
 }
 
 fn list(topic: &str, partitions: &[i32], offset: Offset) -> Result<TopicPartitionList, Error> {

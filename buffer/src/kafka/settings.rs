@@ -1,10 +1,11 @@
 use std::collections::BTreeMap;
-use std::fmt;
 
 use rdkafka::ClientConfig;
 use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::consumer::BaseConsumer;
 
-use super::Error;
+use super::{Diagnostics, Error};
+use crate::Secret;
 
 /// Settings that the guarantee rests on: the name, the values that keep it, and what any other would do.
 const PROTECTED: &[(&str, &[&str], &str)] = &[
@@ -35,10 +36,10 @@ const ALIASES: &[(&str, &str)] = &[
 ];
 
 /// How to reach a Kafka cluster.
-#[derive(Clone)]
+#[derive(Debug, Clone)]
 pub struct KafkaSettings {
     brokers: String,
-    options: BTreeMap<String, String>,
+    options: BTreeMap<String, Secret>,
 }
 
 impl KafkaSettings {
@@ -48,8 +49,15 @@ impl KafkaSettings {
     }
 
     /// Sets a librdkafka property, unless it is unknown or would void the guarantee.
-    pub fn set(mut self, key: &str, value: &str) -> Result<Self, Error> {
-        // librdkafka also takes a topic's properties with this prefix. Its own `topic.*` ones are never protected.
+    pub fn set(self, key: &str, value: &str) -> Result<Self, Error> {
+        self.set_secret(key, Secret::Value(value.to_owned()))
+    }
+
+    /// Like [`KafkaSettings::set`]. A file is read again for each new client.
+    pub fn set_secret(mut self, key: &str, secret: Secret) -> Result<Self, Error> {
+        let value = secret.read()?;
+        let value = value.as_str();
+        // librdkafka also takes a topic's properties with this prefix.
         let bare = key
             .strip_prefix("topic.")
             .filter(|bare| ClientConfig::new().set(*bare, value).create_native_config().is_ok());
@@ -61,13 +69,40 @@ impl KafkaSettings {
             return Err(Error::Protected { key: key.to_owned(), why });
         }
         ClientConfig::new().set(name, value).create_native_config()?;
-        self.options.insert(name.to_owned(), value.to_owned());
+        self.options.insert(name.to_owned(), secret);
         Ok(self)
     }
 
     /// A property that was [set](KafkaSettings::set).
-    pub fn get(&self, key: &str) -> Option<&str> {
-        self.options.get(key).map(String::as_str)
+    pub fn get(&self, key: &str) -> Option<String> {
+        self.options.get(key)?.read().ok()
+    }
+
+    /// A client that can see `group`'s commits and read records, but never joins it.
+    pub fn observer(&self, group: &str) -> Result<BaseConsumer<Diagnostics>, Error> {
+        let mut config = self.reader_config(group, &[("fetch.wait.max.ms", "50")])?;
+        Ok(config.set("isolation.level", "read_uncommitted").create_with_context(Diagnostics::default())?)
+    }
+
+    /// The configuration of a client that reads within bounded memory and commits nothing by itself.
+    pub fn reader_config(&self, group: &str, defaults: &[(&str, &str)]) -> Result<ClientConfig, Error> {
+        let bounds = [
+            // Prefetching is bounded in bytes, whatever the number of partitions.
+            ("queued.max.messages.kbytes", "8192"),
+            ("queued.min.messages", "20000"),
+            ("fetch.max.bytes", "1048576"),
+            ("fetch.queue.backoff.ms", "5"),
+            // Also caps a decompressed batch. One above it would block its partition for good.
+            ("receive.message.max.bytes", "2147483647"),
+        ];
+        let mut config = self.client_config(&[&bounds, defaults].concat())?;
+        config
+            .set("group.id", group)
+            .set("enable.auto.commit", "false")
+            .set("enable.auto.offset.store", "false")
+            .set("auto.offset.reset", "earliest")
+            .set("enable.partition.eof", "true");
+        Ok(config)
     }
 
     /// A client's configuration: `defaults`, overridden by what was set.
@@ -87,15 +122,10 @@ impl KafkaSettings {
         for (key, value) in common.iter().chain(defaults) {
             config.set(*key, *value);
         }
-        config.extend(self.options.clone());
+        for (key, secret) in &self.options {
+            config.set(key, secret.read()?);
+        }
         Ok(config)
-    }
-}
-
-impl fmt::Debug for KafkaSettings {
-    /// Leaves out the values, which may be secrets.
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("KafkaSettings").field("brokers", &self.brokers).field("options", &self.options.keys()).finish()
     }
 }
 

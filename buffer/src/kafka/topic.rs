@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_executor::block_on;
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication};
 use rdkafka::consumer::{BaseConsumer, Consumer};
-use rdkafka::error::RDKafkaErrorCode as Code;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 
 use super::{Diagnostics, Error, KafkaSettings};
 
@@ -93,7 +93,16 @@ pub fn find_topic(client: &BaseConsumer<Diagnostics>, name: &str) -> Result<Topi
 
 /// Reads a topic's settings. Without the DescribeConfigs right, they are all `None`.
 pub fn describe_topic(kafka: &KafkaSettings, name: &str) -> Result<TopicConfig, Error> {
-    let described = block_on(admin(kafka)?.describe_configs([&ResourceSpecifier::Topic(name)], &admin_options()))?;
+    let admin = admin(kafka)?;
+    // Any broker can say. Left to itself, the client would wait for the controller.
+    let broker =
+        admin.inner().fetch_metadata(Some(name), METADATA_TIMEOUT)?.brokers().first().map(|broker| broker.id());
+    let options = admin_options().broker_id(broker);
+    let described = match block_on(admin.describe_configs([&ResourceSpecifier::Topic(name)], &options)) {
+        // Some Kafka-compatible services lack this call.
+        Err(KafkaError::AdminOp(Code::UnsupportedFeature)) => Vec::new(),
+        described => described?,
+    };
     let Some(Ok(resource)) = described.first() else { return Ok(TopicConfig::default()) };
     let value = |key| resource.get(key).and_then(|entry| entry.value.as_deref());
     Ok(TopicConfig { max_message_bytes: value("max.message.bytes").and_then(|bytes| bytes.parse().ok()) })

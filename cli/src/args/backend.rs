@@ -1,13 +1,15 @@
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::{Context, ensure};
 use clap::{Args, ValueEnum};
-use spanferry_buffer::Backoff;
+use spanferry_buffer::{Backoff, Secret};
 use spanferry_consumer::DeliverySettings;
 use spanferry_consumer::backend::{self, BackendSettings, Compression};
 use spanferry_schema::Storer;
 
-use super::{duration, size};
+use super::{duration, secret, size};
 
 #[derive(Args)]
 #[command(next_help_heading = "Backend")]
@@ -21,6 +23,29 @@ pub struct BackendArgs {
     /// How requests are compressed
     #[arg(long, value_name = "CODEC", default_value = "none", ignore_case = true)]
     backend_compression: Codec,
+    /// A header for every request; repeat it, or give one per line. NAME=@FILE reads the value from a file
+    #[arg(long, value_name = "NAME=VALUE", value_delimiter = '\n')]
+    backend_header: Vec<String>,
+    /// A bearer token; prefer the variable or the file to the flag
+    #[arg(long, value_name = "SECRET")]
+    backend_token: Option<String>,
+    /// A file with that token, read for each request
+    #[arg(long, value_name = "FILE")]
+    backend_token_file: Option<PathBuf>,
+    /// Trust this authority (PEM) instead of the system's
+    #[arg(long, value_name = "FILE")]
+    backend_ca: Option<PathBuf>,
+    /// The client certificate (PEM), for mutual TLS
+    #[arg(long, value_name = "FILE")]
+    backend_cert: Option<PathBuf>,
+    /// Its key (PEM)
+    #[arg(long, value_name = "FILE")]
+    backend_key: Option<PathBuf>,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Delivery")]
+pub struct DeliveryArgs {
     /// The size to which records are merged; it shrinks by itself if the backend finds it too large
     #[arg(long, value_name = "SIZE", default_value = "1MiB", value_parser = size)]
     batch_size: usize,
@@ -33,7 +58,7 @@ pub struct BackendArgs {
     /// The longest delay between attempts, unless the backend asks for more
     #[arg(long, value_name = "DURATION", default_value = "3s", value_parser = duration)]
     backoff_max: Duration,
-    /// How long a span alone may draw retryable answers, while others pass, before it is given up on
+    /// How long a span alone may draw retryable answers, while others pass, before it is dead-lettered
     #[arg(long, value_name = "DURATION", default_value = "5m", value_parser = duration)]
     poison_after: Duration,
 }
@@ -54,11 +79,27 @@ impl BackendArgs {
             Codec::Gzip => Compression::Gzip,
             Codec::Zstd => Compression::Zstd,
         };
+        for header in self.backend_header.iter().filter(|header| !header.trim().is_empty()) {
+            let (name, value) = header.split_once(['=', ':']).context("--backend-header takes NAME=VALUE")?;
+            let value = value.trim();
+            let value =
+                value.strip_prefix('@').map_or_else(|| Secret::Value(value.into()), |file| Secret::File(file.into()));
+            settings.headers.push((name.trim().into(), value));
+        }
+        settings.bearer_token = secret("backend-token", &self.backend_token, &self.backend_token_file)?;
+        ensure!(
+            self.backend_cert.is_some() == self.backend_key.is_some(),
+            "--backend-cert and --backend-key go together"
+        );
+        settings.identity = self.backend_cert.clone().zip(self.backend_key.clone());
+        settings.ca.clone_from(&self.backend_ca);
         Ok(backend::open(&settings)?)
     }
+}
 
-    pub fn delivery(&self) -> anyhow::Result<DeliverySettings> {
-        anyhow::ensure!(self.batch_size <= 256 << 20, "--batch-size may be up to 256MiB");
+impl DeliveryArgs {
+    pub fn settings(&self) -> anyhow::Result<DeliverySettings> {
+        ensure!(self.batch_size <= 256 << 20, "--batch-size may be up to 256MiB");
         let mut settings = DeliverySettings::default();
         settings.batch_bytes = self.batch_size;
         settings.concurrency = self.concurrency.into();

@@ -5,10 +5,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, bail};
 use clap::{Arg, ArgAction, Command};
-use spanferry_schema::text;
+use spanferry_buffer::read_text;
 use toml::{Table, Value};
-
-const MAX_FILE_BYTES: u64 = 1 << 20;
 
 /// Found before the flags are parsed, since it changes how they parse.
 pub fn path() -> Option<PathBuf> {
@@ -25,19 +23,13 @@ pub fn path() -> Option<PathBuf> {
 }
 
 pub fn apply(command: Command, path: &Path) -> anyhow::Result<Command> {
-    let mut bytes = Vec::new();
-    let file = std::fs::File::open(path).context("cannot open the configuration file")?;
-    std::io::Read::read_to_end(&mut std::io::Read::take(file, MAX_FILE_BYTES + 1), &mut bytes)?;
-    if bytes.len() as u64 > MAX_FILE_BYTES {
-        bail!("the file is larger than 1 MiB, so it is hardly a configuration");
-    }
-    let text = text::decode(&bytes)?;
+    let text = read_text(path)?;
     // The parser's own message would quote the line, which may hold a password.
     let table = text.parse::<Table>().map_err(|error| {
         let before = text.get(..error.span().map_or(0, |span| span.start)).unwrap_or_default();
-        anyhow!("line {}: {}", before.matches('\n').count() + 1, error.message())
+        anyhow!("{}: line {}: {}", path.display(), before.matches('\n').count() + 1, error.message())
     })?;
-    apply_table(command, &table)
+    apply_table(command, &table).with_context(|| path.display().to_string())
 }
 
 /// A table's own keys go first, so that a command's table overrides them.

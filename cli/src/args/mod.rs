@@ -3,6 +3,7 @@
 mod backend;
 mod config_file;
 mod kafka;
+mod receivers;
 mod values;
 
 use std::path::PathBuf;
@@ -10,10 +11,11 @@ use std::path::PathBuf;
 use clap::error::ErrorKind;
 use clap::{Arg, Args, CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
 
-pub use self::backend::BackendArgs;
-pub use self::kafka::KafkaArgs;
-pub use self::values::{address, duration, size};
-use crate::commands::{consume, produce};
+pub use self::backend::{BackendArgs, DeliveryArgs};
+pub use self::kafka::{GroupArgs, KafkaArgs};
+pub use self::receivers::ReceiverArgs;
+pub use self::values::{address, duration, secret, size, switch};
+use crate::commands::{consume, dlq, produce};
 
 /// Carries trace spans through Kafka to a tracing backend, and loses none while either is down.
 ///
@@ -36,6 +38,9 @@ pub enum Command {
     Produce(produce::Args),
     /// Drain the topic into a backend
     Consume(consume::Args),
+    /// Inspect and replay what could not be delivered
+    #[command(subcommand)]
+    Dlq(dlq::Command),
 }
 
 #[derive(Args)]
@@ -59,9 +64,8 @@ pub enum LogFormat {
 pub fn parse() -> Cli {
     let mut command = with_environment(Cli::command());
     if let Some(path) = config_file::path() {
-        command = config_file::apply(command, &path).unwrap_or_else(|error| {
-            clap::Error::raw(ErrorKind::InvalidValue, format!("{}: {error:#}\n", path.display())).exit()
-        });
+        command = config_file::apply(command, &path)
+            .unwrap_or_else(|error| clap::Error::raw(ErrorKind::InvalidValue, format!("{error:#}\n")).exit());
     }
     Cli::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit())
 }

@@ -1,7 +1,10 @@
 //! Parsers for flag values.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
+use clap::builder::BoolishValueParser;
+use spanferry_buffer::Secret;
 use tracing_subscriber::filter::LevelFilter;
 
 const TEN_YEARS: Duration = Duration::from_secs(10 * 366 * 24 * 3600);
@@ -47,4 +50,15 @@ pub fn log_filter(text: &str) -> Result<String, String> {
     let valid =
         |directive: &str| directive.rsplit('=').next().is_some_and(|level| level.parse::<LevelFilter>().is_ok());
     if text.split(',').all(valid) { Ok(text.into()) } else { Err("expected error, warn, info, debug or trace".into()) }
+}
+
+/// Lets a variable or the file say 1, yes or on as well as true.
+pub fn switch() -> BoolishValueParser {
+    BoolishValueParser::new()
+}
+
+/// A secret from `--FLAG` or from `--FLAG-file`.
+pub fn secret(flag: &str, value: &Option<String>, file: &Option<PathBuf>) -> anyhow::Result<Option<Secret>> {
+    anyhow::ensure!(value.is_none() || file.is_none(), "give --{flag} or --{flag}-file, not both");
+    Ok(value.clone().map(Secret::Value).or(file.clone().map(Secret::File)))
 }

@@ -1,24 +1,25 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use clap::builder::NonEmptyStringValueParser;
 use metrics::gauge;
 use spanferry_consumer::{Consumer, Settings, Status};
 
 use crate::admin::{self, Admin};
-use crate::args::{BackendArgs, KafkaArgs, address, duration, size};
+use crate::args::{BackendArgs, DeliveryArgs, GroupArgs, address, duration, size};
 use crate::shutdown;
 
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
-    kafka: KafkaArgs,
-    /// The consumer group; its members share the partitions, and a new group starts at the oldest record
-    #[arg(long, value_name = "NAME", default_value = "spanferry", value_parser = NonEmptyStringValueParser::new())]
-    group: String,
+    source: GroupArgs,
+    /// How the group shares partitions; `consumer` is KIP-848, for Kafka 4 or later
+    #[arg(long, value_name = "PROTOCOL", default_value = "classic", value_parser = ["classic", "consumer"])]
+    group_protocol: String,
 
     #[command(flatten)]
     backend: BackendArgs,
+    #[command(flatten)]
+    delivery: DeliveryArgs,
     /// How long a request may wait to fill up
     #[arg(long, value_name = "DURATION", default_value = "25ms", value_parser = duration)]
     linger: Duration,
@@ -54,8 +55,12 @@ impl admin::Process for Status {
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let stop = shutdown::on_signal()?;
     let admin = Admin::install()?;
-    let mut settings = Settings::new(args.kafka.settings()?, &args.kafka.topic, &args.group);
-    settings.delivery = args.backend.delivery()?;
+    let mut kafka = args.source.kafka.settings()?;
+    if kafka.get("group.protocol").is_none() {
+        kafka = kafka.set("group.protocol", &args.group_protocol)?;
+    }
+    let mut settings = Settings::new(kafka, &args.source.kafka.topic, &args.source.group);
+    settings.delivery = args.delivery.settings()?;
     settings.linger = args.linger;
     settings.max_pending_bytes = args.max_pending;
     settings.shutdown_timeout = args.shutdown_timeout;

@@ -1,6 +1,7 @@
 //! One module per command: its flags and its wiring.
 
 pub mod consume;
+pub mod dlq;
 pub mod produce;
 
 use anyhow::Context;

@@ -1,15 +1,17 @@
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::Context;
 use clap::{ValueEnum, value_parser};
 use metrics::gauge;
-use spanferry_gateway::{Gateway, Limits};
-use spanferry_producer::{KafkaStorer, Partitioner, TopicSpec};
+use spanferry_gateway::Gateway;
+use spanferry_producer::{KafkaStorer, Partitioner, StartError, TopicSpec};
 use tokio_util::task::TaskTracker;
 
 use super::listen;
 use crate::admin::{self, Admin};
-use crate::args::{KafkaArgs, address, duration, size};
+use crate::args::{KafkaArgs, ReceiverArgs, address, duration, size};
 use crate::shutdown;
 
 #[derive(clap::Args)]
@@ -28,9 +30,16 @@ pub struct Args {
     /// How a trace ID picks its partition: fnv1a as the Collector and Jaeger do, murmur2 as Java clients do
     #[arg(long, value_name = "HASH", default_value = "fnv1a", ignore_case = true)]
     partitioner: Hash,
-    /// How long Kafka may take to confirm a record
+    /// How long Kafka may take to confirm a record, before it goes to the spool
     #[arg(long, value_name = "DURATION", default_value = "4s", value_parser = duration)]
     kafka_timeout: Duration,
+
+    /// Where spans wait while Kafka is down, or `off` to refuse them [default: ~/.local/state/spanferry/spool/TOPIC]
+    #[arg(long, value_name = "DIR", help_heading = "Spool")]
+    spool_dir: Option<PathBuf>,
+    /// The most that the spool may take on disk
+    #[arg(long, value_name = "SIZE", default_value = "4GiB", value_parser = size, help_heading = "Spool")]
+    spool_size: usize,
 
     #[command(flatten)]
     receivers: ReceiverArgs,
@@ -41,26 +50,6 @@ pub struct Args {
     /// How long stopping may take
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration, help_heading = "General")]
     shutdown_timeout: Duration,
-}
-
-#[derive(clap::Args)]
-#[command(next_help_heading = "Receivers")]
-struct ReceiverArgs {
-    /// Address for OTLP over HTTP, or `off`
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:4318", value_parser = address)]
-    otlp_http: String,
-    /// Address for OTLP over gRPC, or `off`
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:4317", value_parser = address)]
-    otlp_grpc: String,
-    /// The largest request, after decompression
-    #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = size)]
-    max_request_size: usize,
-    /// What all requests together may hold in memory, at least twice the largest; more get a retryable refusal
-    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = size)]
-    max_in_flight: usize,
-    /// How long a request may take to arrive
-    #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = duration)]
-    read_timeout: Duration,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -82,28 +71,48 @@ impl Args {
             .topic(topic)
             .partitioner(partitioner)
             .timeout(self.kafka_timeout)
-            .max_pending_bytes(self.receivers.max_in_flight);
-        Ok(builder.start()?)
+            .max_pending_bytes(self.receivers.limits().in_flight_bytes);
+        let builder = match &self.spool_dir {
+            Some(folder) if folder.as_os_str() == "off" => builder,
+            Some(folder) => builder.spool(folder, self.spool_size as u64),
+            None => builder.spool(default_spool_dir(&self.kafka.topic)?, self.spool_size as u64),
+        };
+        builder.start().map_err(|error| match error {
+            StartError::Spool(_) => anyhow::anyhow!("{error} (see --spool-dir)"),
+            other => other.into(),
+        })
     }
 }
 
-impl ReceiverArgs {
-    fn limits(&self) -> Limits {
-        let mut limits = Limits::default();
-        limits.request_bytes = self.max_request_size;
-        limits.in_flight_bytes = self.max_in_flight;
-        limits.read_timeout = self.read_timeout;
-        limits
-    }
+/// Not under the working directory, or a restart from elsewhere would leave acknowledged spans behind.
+fn default_spool_dir(topic: &str) -> anyhow::Result<PathBuf> {
+    let state = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|folder| folder.is_absolute());
+    let state = state.or_else(|| Some(std::env::home_dir()?.join(".local/state")));
+    Ok(state
+        .context("there is no home folder for the spool; name one with --spool-dir")?
+        .join("spanferry/spool")
+        .join(topic))
 }
 
 impl admin::Process for KafkaStorer {
+    /// Ready as long as it can acknowledge, which the spool lets it do without Kafka.
     fn readiness(&self) -> Result<(), String> {
-        self.kafka_error().map_or(Ok(()), |error| Err(error.to_string()))
+        let Some(error) = self.kafka_error() else { return Ok(()) };
+        match self.spool_status().map(|spool| spool.refusal) {
+            Some(None) => Ok(()),
+            Some(Some(refusal)) => Err(format!("the spool takes no more ({refusal}), and {error}")),
+            None => Err(error.to_string()),
+        }
     }
 
     fn record_gauges(&self) {
         gauge!("spanferry_kafka_up").set(u8::from(self.kafka_error().is_none()));
+        if let Some(spool) = self.spool_status() {
+            gauge!("spanferry_spool_bytes").set(spool.bytes as f64);
+            gauge!("spanferry_spool_free_bytes").set(spool.free_bytes as f64);
+            gauge!("spanferry_spool_set_aside_bytes").set(spool.set_aside_bytes as f64);
+            gauge!("spanferry_spool_age_seconds").set(spool.age);
+        }
     }
 }
 
@@ -114,20 +123,29 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let (http, grpc) =
         (listen("otlp-http", &receivers.otlp_http).await?, listen("otlp-grpc", &receivers.otlp_grpc).await?);
     anyhow::ensure!(http.is_some() || grpc.is_some(), "every receiver is off, so no span could arrive");
+    let (tls, tokens) = (receivers.tls()?, receivers.tokens()?);
     let storer = Arc::new(args.storer()?);
-    let gateway = Gateway::new(storer.clone(), receivers.limits());
-    admin.serve(&args.admin, storer, stop.clone()).await?;
+    let gateway = Gateway::new(storer.clone(), receivers.limits()).with_tokens(tokens);
+    admin.serve(&args.admin, storer.clone(), stop.clone()).await?;
 
     let servers = TaskTracker::new();
     for (server, router) in [(http, gateway.otlp_http()), (grpc, gateway.otlp_grpc())] {
         if let Some(server) = server {
-            servers.spawn(server.serve(router, stop.clone()));
+            servers.spawn(server.with_limits(receivers.limits()).with_tls(tls.clone()).serve(router, stop.clone()));
         }
     }
     servers.close();
     stop.cancelled().await;
-    if tokio::time::timeout(args.shutdown_timeout, servers.wait()).await.is_err() {
+    let deadline = tokio::time::Instant::now() + args.shutdown_timeout;
+    if tokio::time::timeout_at(deadline, servers.wait()).await.is_err() {
         tracing::warn!("some requests were not answered in time; their senders will retry");
+    }
+    let spooled = || storer.spool_status().map_or(0, |spool| spool.bytes);
+    if spooled() > 0 {
+        let _ = tokio::time::timeout_at(deadline, storer.drain_spool()).await;
+    }
+    if spooled() > 0 {
+        tracing::warn!(bytes = spooled(), "spans remain in the spool, and go to Kafka after the next start");
     }
     Ok(())
 }

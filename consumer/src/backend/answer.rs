@@ -11,11 +11,14 @@ use tonic_types::StatusExt;
 
 const MAX_REASON_CHARS: usize = 400;
 
+#[derive(Default)]
 pub struct Answer {
     pub status: StatusCode,
     /// With the trailers.
     pub headers: HeaderMap,
     pub body: Vec<u8>,
+    /// What the request carried that must not be repeated, even if the backend does.
+    pub secrets: Vec<String>,
 }
 
 impl Answer {
@@ -24,7 +27,7 @@ impl Answer {
             return self.http_success();
         }
         let message = self.http_message();
-        let reason = tidy(&format!("HTTP {}: {message}", self.status));
+        let reason = self.tidy(&format!("HTTP {}: {message}", self.status));
         let outage = match self.status.as_u16() {
             413 => return Err(StoreError::TooLarge(reason)),
             // How the Collector and Jaeger say 413.
@@ -47,22 +50,22 @@ impl Answer {
             _ => response::from_protobuf(&self.body),
         };
         // Some backends answer with a bare "OK".
-        Ok(stored(refused.unwrap_or_default()))
+        Ok(self.stored(refused.unwrap_or_default()))
     }
 
-    pub fn judge_grpc(self) -> Result<Stored, StoreError> {
+    pub fn judge_grpc(&self) -> Result<Stored, StoreError> {
         let Some(status) = tonic::Status::from_header_map(&self.headers) else {
             let no_status =
                 StoreError::unavailable(Outage::Unreachable, "the answer has no gRPC status; check the URL's port");
             // A proxy's error, which means what it does in HTTP.
             return self.judge_http().and(Err(no_status));
         };
-        let reason = tidy(&format!("gRPC {:?}: {}", status.code(), status.message()));
+        let reason = self.tidy(&format!("gRPC {:?}: {}", status.code(), status.message()));
         let retry_info = status.get_details_retry_info();
         let outage = match status.code() {
             Code::Ok => {
-                let message = grpc::unframe(&self.body.into()).map(|(message, _)| message).unwrap_or_default();
-                return Ok(stored(response::from_protobuf(&message).unwrap_or_default()));
+                let message = grpc::unframe(&self.body.clone().into()).map(|(message, _)| message).unwrap_or_default();
+                return Ok(self.stored(response::from_protobuf(&message).unwrap_or_default()));
             }
             Code::ResourceExhausted if retry_info.is_some() => Outage::Throttled,
             Code::ResourceExhausted => return Err(StoreError::TooLarge(reason)),
@@ -93,16 +96,17 @@ impl Answer {
         let seconds = value.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
         seconds.or_else(|| httpdate::parse_http_date(value).ok()?.duration_since(SystemTime::now()).ok())
     }
-}
 
-fn stored(refused: Option<Refusal>) -> Stored {
-    Stored::except(refused.map(|refusal| Refusal { reason: tidy(&refusal.reason), ..refusal }))
-}
+    fn stored(&self, refused: Option<Refusal>) -> Stored {
+        Stored::except(refused.map(|refusal| Refusal { reason: self.tidy(&refusal.reason), ..refusal }))
+    }
 
-/// A backend's text goes into logs and headers, so it is cut to one short line.
-fn tidy(text: &str) -> String {
-    let line: String = text.chars().take(MAX_REASON_CHARS).map(|c| if c.is_control() { ' ' } else { c }).collect();
-    line.trim_end_matches([' ', ':']).to_owned()
+    /// A backend's text goes into logs and dead letters, so it is cut to one short line without secrets.
+    fn tidy(&self, text: &str) -> String {
+        let text = self.secrets.iter().fold(text.to_owned(), |text, secret| text.replace(secret, "[hidden]"));
+        let line: String = text.chars().take(MAX_REASON_CHARS).map(|c| if c.is_control() { ' ' } else { c }).collect();
+        line.trim_end_matches([' ', ':']).to_owned()
+    }
 }
 
 #[cfg(test)]
@@ -113,12 +117,12 @@ mod tests {
 
     fn http(status: u16, headers: &[(&'static str, &str)], body: &[u8]) -> Result<Stored, StoreError> {
         let headers = headers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
-        Answer { status: status.try_into().unwrap(), headers, body: body.into() }.judge_http()
+        Answer { status: status.try_into().unwrap(), headers, body: body.into(), secrets: vec!["hunter2".into()] }
+            .judge_http()
     }
 
     fn grpc(status: tonic::Status) -> Result<Stored, StoreError> {
-        Answer { status: StatusCode::OK, headers: status.into_http::<()>().headers().clone(), body: Vec::new() }
-            .judge_grpc()
+        Answer { headers: status.into_http::<()>().headers().clone(), ..Answer::default() }.judge_grpc()
     }
 
     fn delay(answer: Result<Stored, StoreError>) -> Duration {
@@ -142,7 +146,7 @@ mod tests {
     fn a_200_from_something_else_is_no_success() {
         assert!(http(200, &[("content-type", "text/html; charset=utf-8")], b"<html>").is_err());
         assert!(http(200, &[("content-type", "application/grpc")], b"").is_err());
-        assert!(Answer { status: StatusCode::OK, headers: HeaderMap::new(), body: Vec::new() }.judge_grpc().is_err());
+        assert!(Answer::default().judge_grpc().is_err());
         assert_eq!(http(200, &[("content-type", "text/plain")], b"OK"), Ok(Stored::ALL));
     }
 
@@ -169,7 +173,9 @@ mod tests {
     }
 
     #[test]
-    fn a_reason_is_one_short_line() {
+    fn a_reason_is_one_short_line_without_secrets() {
+        let echo = http(401, &[], b"token hunter2 expired").unwrap_err().to_string();
+        assert_eq!(echo, "HTTP 401 Unauthorized: token [hidden] expired");
         let reason = http(500, &[], "a\n\x1b[31m".repeat(1000).as_bytes()).unwrap_err().to_string();
         assert!(reason.len() <= MAX_REASON_CHARS && !reason.contains(char::is_control));
     }

@@ -1,6 +1,7 @@
 //! Storers that send spans to a tracing backend.
 
 mod answer;
+mod headers;
 mod otlp;
 mod settings;
 mod tls;

@@ -4,12 +4,14 @@ use std::error::Error as _;
 use std::io::Write;
 
 use bytes::Bytes;
+use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE, TE};
 use http_body_util::BodyExt;
 use reqwest::{Client, Url};
 use spanferry_schema::{Outage, SpanBatch, StoreError, Stored, Storer, async_trait, grpc};
 
 use super::answer::Answer;
+use super::headers::{self, Headers};
 use super::{BackendError, BackendSettings, Compression, tls};
 
 /// A real answer is a few hundred bytes. The rest of a longer one is not read.
@@ -20,6 +22,7 @@ pub struct OtlpBackend {
     url: Url,
     is_grpc: bool,
     compression: Compression,
+    headers: Headers,
 }
 
 impl OtlpBackend {
@@ -32,16 +35,24 @@ impl OtlpBackend {
             .connect_timeout(settings.timeout.min(std::time::Duration::from_secs(3)))
             // Following one would turn the POST into a GET of some login page, whose 200 stores nothing.
             .redirect(reqwest::redirect::Policy::none())
-            .tls_backend_preconfigured(tls::client_config(if is_grpc { &["h2"] } else { &["h2", "http/1.1"] })?);
+            .tls_backend_preconfigured(tls::client_config(
+                settings,
+                url.scheme() == "https",
+                if is_grpc { &["h2"] } else { &["h2", "http/1.1"] },
+            )?);
         if is_grpc {
             client = client.http2_prior_knowledge();
         }
         let client = client.build().map_err(|error| BackendError::Client(causes(error)))?;
-        Ok(Self { client, url, is_grpc, compression: settings.compression })
+        Ok(Self { client, url, is_grpc, compression: settings.compression, headers: Headers::new(settings)? })
     }
 
-    async fn post(&self, body: Bytes, encoding: Option<&str>) -> Result<Answer, reqwest::Error> {
-        let mut request = self.client.post(self.url.clone());
+    async fn post(&self, headers: HeaderMap, body: Bytes, encoding: Option<&str>) -> Result<Answer, reqwest::Error> {
+        let mut secrets = headers::secrets(&headers);
+        secrets.extend(
+            self.url.password().into_iter().chain(self.url.query()).filter(|part| !part.is_empty()).map(String::from),
+        );
+        let mut request = self.client.post(self.url.clone()).headers(headers);
         if let Some(encoding) = encoding {
             request = request.header(if self.is_grpc { "grpc-encoding" } else { CONTENT_ENCODING.as_str() }, encoding);
         }
@@ -54,7 +65,7 @@ impl OtlpBackend {
             request.header(CONTENT_TYPE, "application/x-protobuf").body(body)
         };
         let (head, mut body) = http::Response::from(request.send().await?).into_parts();
-        let mut answer = Answer { status: head.status, headers: head.headers, body: Vec::new() };
+        let mut answer = Answer { status: head.status, headers: head.headers, body: Vec::new(), secrets };
         while answer.body.len() < MAX_ANSWER_BYTES
             && let Some(frame) = body.frame().await
         {
@@ -73,10 +84,15 @@ impl Storer for OtlpBackend {
         let (body, encoding) = compress(batch.otlp(), self.compression)
             .await
             .map_err(|error| StoreError::unavailable(Outage::Unreachable, format!("cannot compress: {error}")))?;
-        let answer = self.post(body, encoding).await.map_err(|error| {
+        let headers =
+            self.headers.current().map_err(|error| StoreError::unavailable(Outage::Unreachable, error.to_string()))?;
+        let answer = self.post(headers, body, encoding).await.map_err(|error| {
+            // In TLS 1.3 a server objects to the client only after the handshake, and a reset can overtake its alert.
+            let hung_up = self.url.scheme() == "https" && !error.is_connect() && !error.is_timeout();
+            let hint = if hung_up { "; if this lasts, the backend may want another client certificate" } else { "" };
             StoreError::unavailable(
                 if error.is_connect() { Outage::Unreachable } else { Outage::Failing },
-                causes(error),
+                causes(error) + hint,
             )
         })?;
         if self.is_grpc { answer.judge_grpc() } else { answer.judge_http() }

@@ -1,4 +1,7 @@
+use std::path::PathBuf;
 use std::time::Duration;
+
+use spanferry_buffer::{FileError, Secret};
 
 /// Where a backend is, and how to talk to it. It has no `Debug`, since a URL may hold a password.
 #[derive(Clone)]
@@ -10,12 +13,28 @@ pub struct BackendSettings {
     pub timeout: Duration,
     /// How requests are compressed.
     pub compression: Compression,
+    /// Sent with every request.
+    pub headers: Vec<(String, Secret)>,
+    /// Sent as `Authorization: Bearer`.
+    pub bearer_token: Option<Secret>,
+    /// An authority (PEM) to trust instead of the system's.
+    pub ca: Option<PathBuf>,
+    /// A certificate and its key (PEM), for mutual TLS.
+    pub identity: Option<(PathBuf, PathBuf)>,
 }
 
 impl BackendSettings {
     /// Settings with the defaults: 30 seconds, uncompressed.
     pub fn new(url: impl Into<String>) -> Self {
-        Self { url: url.into(), timeout: Duration::from_secs(30), compression: Compression::None }
+        Self {
+            url: url.into(),
+            timeout: Duration::from_secs(30),
+            compression: Compression::None,
+            headers: Vec::new(),
+            bearer_token: None,
+            ca: None,
+            identity: None,
+        }
     }
 }
 
@@ -40,4 +59,6 @@ pub enum BackendError {
     Url(String),
     #[error("cannot set up the backend's client: {0}")]
     Client(String),
+    #[error(transparent)]
+    File(#[from] FileError),
 }

@@ -13,15 +13,18 @@ use std::sync::{Arc, mpsc};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use metrics::counter;
-use spanferry_schema::Storer;
-use tokio::sync::mpsc::UnboundedReceiver;
+use spanferry_schema::{Refusal, Storer};
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
 use tokio::time::{Instant, sleep_until};
 
 use self::dispatcher::{Dispatcher, Outcome};
+use crate::dead_letters::{DeadLetter, Kind, Mail};
 use crate::parcel::{Parcel, Report, Work};
 use crate::{DeliverySettings, Status};
 
 const DELIVERED: &str = "spanferry_spans_delivered_total";
+/// The batch of a partial success is kept in letters of at most this size.
+const LETTER_BYTES: usize = 512 << 10;
 const REQUESTS: &str = "spanferry_backend_requests_total";
 
 /// What the reader needs to know about the backend, without a lock.
@@ -41,6 +44,7 @@ pub struct Delivery {
     pub settings: DeliverySettings,
     pub backend: Arc<dyn Storer>,
     pub reports: mpsc::Sender<Report>,
+    pub mail: UnboundedSender<Mail>,
     pub advice: Arc<Advice>,
     pub status: Status,
 }
@@ -63,7 +67,10 @@ impl Delivery {
             tokio::select! {
                 work = inbox.recv() => match work {
                     Some(Work::Deliver(parcel)) => dispatcher.push(parcel, Instant::now()),
-                    Some(Work::Abandon(leases)) => dispatcher.abandon(&leases),
+                    Some(Work::Abandon(leases)) => {
+                        dispatcher.abandon(&leases);
+                        let _ = self.mail.send(Mail::Abandon(leases));
+                    }
                     None => return,
                 },
                 Some((id, answer)) = requests.next() => {
@@ -79,26 +86,39 @@ impl Delivery {
     }
 
     fn settle(&self, outcome: Outcome) {
-        let span = |parcel: &Parcel| parcel.batch.describe(0).unwrap_or_default();
-        let report = match outcome {
+        match outcome {
             Outcome::Delivered(parcel) => {
                 counter!(DELIVERED).increment(parcel.batch.len() as u64);
-                Report::Confirmed(parcel.span_sources().collect())
+                let _ = self.reports.send(Report::Confirmed(parcel.span_sources().collect()));
             }
             Outcome::Suspected(parcel, error) => {
-                tracing::debug!("{} keeps failing: {error}", span(&parcel));
-                Report::Stuck(parcel.span_sources().collect())
+                tracing::debug!("{} keeps failing: {error}", parcel.batch.describe(0).unwrap_or_default());
+                let _ = self.reports.send(Report::Stuck(parcel.span_sources().collect()));
             }
             Outcome::Partial(parcel, refusal) => {
-                tracing::error!(refusal.spans, refusal.reason, "the backend refused part of a batch; its commit holds");
-                Report::Stuck(parcel.span_sources().collect())
+                let (sent, refused) = (parcel.batch.len() as u64, refusal.spans.min(parcel.batch.len() as u64));
+                counter!(DELIVERED).increment(sent - refused);
+                let reason = format!("the backend refused {refused} of {sent} spans: {}", refusal.reason);
+                self.keep_partial(&parcel, Refusal { spans: refused, reason });
             }
-            Outcome::Convicted(parcel, error) => {
-                tracing::error!("{} cannot be delivered and holds its partition's commit: {error}", span(&parcel));
-                Report::Stuck(parcel.span_sources().collect())
-            }
-        };
-        let _ = self.reports.send(report);
+            Outcome::Convicted(parcel, error) => self.post(DeadLetter::of_span(&parcel, &error), &parcel),
+        }
+    }
+
+    /// The first letter of a batch carries the count of refused spans.
+    fn keep_partial(&self, parcel: &Parcel, refusal: Refusal) {
+        if parcel.batch.len() == 1 || parcel.batch.otlp().len() <= LETTER_BYTES {
+            return self.post(DeadLetter::of_parcel(Kind::Partial, parcel, refusal), parcel);
+        }
+        let [first, second] = parcel.halves();
+        self.keep_partial(&first, refusal.clone());
+        self.keep_partial(&second, Refusal { spans: 0, ..refusal });
+    }
+
+    fn post(&self, letter: Option<DeadLetter>, parcel: &Parcel) {
+        if let Some(letter) = letter {
+            let _ = self.mail.send(Mail::Letter(Box::new(letter), parcel.span_sources().collect()));
+        }
     }
 
     fn publish(&self, dispatcher: &Dispatcher) {

@@ -4,4 +4,4 @@ mod probe;
 mod watch;
 
 pub use probe::{LagProbe, PartitionLag};
-pub(crate) use watch::Watch;
+pub(crate) use watch::{Sample, Watch};

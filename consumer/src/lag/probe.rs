@@ -20,6 +20,12 @@ impl PartitionLag {
     pub fn records(&self) -> i64 {
         (self.end - self.committed.unwrap_or(self.oldest)).max(0)
     }
+
+    /// Whether this is another log under the same name. Deleting a topic deletes its commits too.
+    pub(super) fn replaces(&self, before: &Self) -> bool {
+        self.partition == before.partition
+            && (self.end < before.end || (self.committed.is_none() && before.committed > Some(0)))
+    }
 }
 
 /// Reads a group's offsets without joining it. Every call blocks for up to a few seconds.
@@ -31,9 +37,7 @@ pub struct LagProbe {
 impl LagProbe {
     /// Fails only if the settings are invalid.
     pub fn new(kafka: &KafkaSettings, topic: &str, group: &str) -> Result<Self, kafka::Error> {
-        let mut config = kafka.client_config(&[])?;
-        config.set("group.id", group).set("enable.auto.commit", "false").set("isolation.level", "read_uncommitted");
-        Ok(Self { client: config.create_with_context(Diagnostics::default())?, topic: topic.to_owned() })
+        Ok(Self { client: kafka.observer(group)?, topic: topic.to_owned() })
     }
 
     /// The topic's partitions.

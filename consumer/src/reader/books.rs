@@ -9,14 +9,17 @@ use rdkafka::Message;
 use rdkafka::message::BorrowedMessage;
 use tokio::sync::mpsc::UnboundedSender;
 
+use super::expiry::Gaps;
 use super::ledger::Ledger;
 use super::packer::Packer;
+use crate::dead_letters::{DeadLetter, Mail};
 use crate::delivery::Advice;
 use crate::parcel::{Report, Work};
 
 pub struct Books {
     pub ledger: Ledger,
     pub packer: Packer,
+    pub gaps: Gaps,
     pub paused: BTreeSet<i32>,
     /// Partitions whose every fetched record has been read.
     pub caught_up: BTreeSet<i32>,
@@ -25,15 +28,23 @@ pub struct Books {
     /// Whether the backend is so far behind that every partition is paused.
     pub backed_up: bool,
     work: UnboundedSender<Work>,
+    mail: UnboundedSender<Mail>,
     reports: mpsc::Receiver<Report>,
     advice: Arc<Advice>,
 }
 
 impl Books {
-    pub fn new(work: UnboundedSender<Work>, reports: mpsc::Receiver<Report>, advice: Arc<Advice>) -> Self {
+    pub fn new(
+        work: UnboundedSender<Work>,
+        mail: UnboundedSender<Mail>,
+        reports: mpsc::Receiver<Report>,
+        advice: Arc<Advice>,
+    ) -> Self {
         Self {
             ledger: Ledger::default(),
             packer: Packer::default(),
+            gaps: Gaps::default(),
+            mail,
             paused: BTreeSet::new(),
             caught_up: BTreeSet::new(),
             committed: BTreeMap::new(),
@@ -52,17 +63,15 @@ impl Books {
             self.flush();
         }
         let contents = self.packer.push(source, value);
-        self.ledger.read(source, contents.spans + usize::from(contents.refused.is_some()), value.len());
+        let parts = contents.spans + usize::from(contents.refused.is_some());
+        let letter = contents.refused.map(|refusal| DeadLetter::of_record(record, source, refusal));
+        let held_bytes = letter.as_ref().map_or(value.len(), DeadLetter::size);
+        if let Some(gap) = self.ledger.read(source, parts, held_bytes) {
+            self.gaps.note(source.partition, gap);
+        }
         self.caught_up.remove(&source.partition);
-        if let Some(refusal) = contents.refused {
-            let (partition, offset) = (source.partition, source.offset);
-            tracing::error!(
-                partition,
-                offset,
-                "a record cannot be read and holds its partition's commit: {}",
-                refusal.reason
-            );
-            self.ledger.mark_stuck(&[source]);
+        if let Some(letter) = letter {
+            let _ = self.mail.send(Mail::Letter(Box::new(letter), vec![source]));
         }
     }
 

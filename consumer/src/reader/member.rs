@@ -8,10 +8,11 @@ use parking_lot::Mutex;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer, ConsumerContext, Rebalance};
 use rdkafka::error::KafkaError;
-use rdkafka::{ClientContext, Offset, TopicPartitionList};
-use spanferry_buffer::kafka::{self, Diagnostics};
+use rdkafka::{ClientContext, TopicPartitionList};
+use spanferry_buffer::kafka::{self, Commit, Diagnostics};
 
 use super::books::Books;
+use super::expiry;
 use crate::Settings;
 use crate::lag::Watch;
 
@@ -32,16 +33,18 @@ impl Member {
     fn take(&self, client: &Client, partitions: &[i32]) {
         let topic = &self.settings.topic;
         // Only for counting expired records: the client finds its starting offsets by itself.
-        let starts = kafka::commits(client, topic, partitions).and_then(|commits| {
-            let new: Vec<i32> = partitions.iter().copied().filter(|id| !commits.contains_key(id)).collect();
-            Ok((commits, kafka::watermarks(client, topic, &new)?))
-        });
-        let (commits, watermarks) = starts.unwrap_or_default();
+        let offsets = kafka::commits(client, topic, partitions)
+            .and_then(|commits| Ok((commits, kafka::watermarks(client, topic, partitions)?)));
+        let (commits, watermarks) = offsets.unwrap_or_default();
         let mut books = self.books.lock();
-        for partition in partitions {
-            let committed = commits.get(partition).map(|commit| commit.offset);
-            books.ledger.assign(*partition, committed.or(watermarks.get(partition).map(|marks| marks.low)));
-            books.committed.extend(committed.map(|offset| (*partition, offset)));
+        for &partition in partitions {
+            let committed = commits.get(&partition).map(|commit| commit.offset);
+            let start = watermarks.get(&partition).map(|marks| {
+                expiry::report(partition, committed.unwrap_or(marks.low)..marks.low);
+                committed.filter(|offset| (marks.low..=marks.high).contains(offset)).unwrap_or(marks.low)
+            });
+            books.ledger.assign(partition, start);
+            books.committed.extend(committed.map(|offset| (partition, offset)));
         }
         // A pause outlives the assignment in which it was set, so each one starts by saying what it wants.
         let paused = books.backed_up;
@@ -64,13 +67,15 @@ impl Member {
 
     /// Commits what moved, or with `all`, everything. librdkafka completes it before the next rebalance.
     pub fn commit(&self, client: &Client, books: &mut Books, partitions: &[i32], all: bool) {
-        let mut list = TopicPartitionList::new();
-        for &partition in partitions {
-            let Some(offset) = books.ledger.commit_point(partition) else { continue };
-            if books.committed.insert(partition, offset) != Some(offset) || all {
-                let _ = list.add_partition_offset(&self.settings.topic, partition, Offset::Offset(offset));
-            }
+        if self.watch.log_was_replaced() {
+            return;
         }
+        let moved = |&partition: &i32| {
+            let offset = books.ledger.commit_point(partition)?;
+            let changed = books.committed.insert(partition, offset) != Some(offset);
+            (changed || all).then(|| (partition, Commit { offset, metadata: String::new() }))
+        };
+        let list = kafka::commit_list(&self.settings.topic, partitions.iter().filter_map(moved));
         if list.count() > 0
             && let Err(error) = client.commit(&list, CommitMode::Async)
         {

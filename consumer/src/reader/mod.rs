@@ -1,6 +1,7 @@
 //! The thread that reads the topic, packs records into parcels and commits what was confirmed.
 
 mod books;
+mod expiry;
 mod ledger;
 mod member;
 mod packer;
@@ -35,6 +36,7 @@ pub fn check(settings: &Settings) -> Result<(), kafka::Error> {
 /// Runs until `stop`, replacing the client whenever it cannot go on.
 pub fn run(settings: &Arc<Settings>, books: Books, watch: &Watch, stop: &CancellationToken) {
     counter!(REBALANCES).increment(0);
+    counter!(expiry::EXPIRED).increment(0);
     let books = Arc::new(Mutex::new(books));
     let mut not_before = Instant::now();
     while !stop.is_cancelled() {
@@ -52,14 +54,16 @@ pub fn run(settings: &Arc<Settings>, books: Books, watch: &Watch, stop: &Cancell
         };
         let session = || {
             let client: Client = session::client_config(settings)?.create_with_context(member)?;
-            Session::new(&client).run(stop)
+            let outcome = Session::new(&client).run(stop);
+            // Before the client closes, which would commit. After an error, the offsets may be of a deleted topic.
+            let mut books = books.lock();
+            let partitions = books.ledger.partitions();
+            books.release(&partitions);
+            watch.set_partitions(Vec::new());
+            outcome
         };
         if let Err(error) = session() {
             tracing::warn!("cannot read from Kafka, and will connect afresh: {error}");
         }
-        let mut books = books.lock();
-        let left_over = books.ledger.partitions();
-        books.release(&left_over);
-        watch.set_partitions(Vec::new());
     }
 }

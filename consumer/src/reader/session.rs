@@ -2,15 +2,18 @@
 
 use std::time::{Duration, Instant};
 
-use rdkafka::consumer::Consumer;
+use rdkafka::consumer::{CommitMode, Consumer};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::{ClientConfig, Offset};
-use spanferry_buffer::kafka;
+use spanferry_buffer::kafka::{self, Commit};
+use spanferry_schema::Every;
 use tokio_util::sync::CancellationToken;
 
 use super::books::Books;
+use super::expiry;
 use super::member::{Client, Member};
 use crate::Settings;
+use crate::lag::Sample;
 
 const TICK: Duration = Duration::from_millis(100);
 const COMMIT_INTERVAL: Duration = Duration::from_secs(1);
@@ -20,31 +23,14 @@ const STALL: Duration = Duration::from_secs(1);
 const BURST: usize = 256;
 
 pub fn client_config(settings: &Settings) -> Result<ClientConfig, kafka::Error> {
-    let mut defaults = vec![
-        // Prefetching is bounded in bytes, whatever the number of partitions.
-        ("queued.max.messages.kbytes", "8192"),
-        ("queued.min.messages", "20000"),
-        ("fetch.max.bytes", "1048576"),
-        ("fetch.queue.backoff.ms", "5"),
-        // Also caps a decompressed batch. One above it would block its partition for good.
-        ("receive.message.max.bytes", "2147483647"),
-    ];
     // With KIP-848 the broker decides these, and setting them is an error.
-    if settings.kafka.get("group.protocol") != Some("consumer") {
-        defaults.extend([
-            ("partition.assignment.strategy", "cooperative-sticky"),
-            ("session.timeout.ms", "10000"),
-            ("heartbeat.interval.ms", "1000"),
-        ]);
-    }
-    let mut config = settings.kafka.client_config(&defaults)?;
-    config
-        .set("group.id", &settings.group)
-        .set("enable.auto.commit", "false")
-        .set("enable.auto.offset.store", "false")
-        .set("auto.offset.reset", "earliest")
-        .set("enable.partition.eof", "true");
-    Ok(config)
+    let classic = [
+        ("partition.assignment.strategy", "cooperative-sticky"),
+        ("session.timeout.ms", "10000"),
+        ("heartbeat.interval.ms", "1000"),
+    ];
+    let is_classic = settings.kafka.get("group.protocol").is_none_or(|protocol| protocol != "consumer");
+    settings.kafka.reader_config(&settings.group, if is_classic { &classic } else { &[] })
 }
 
 pub struct Session<'a> {
@@ -53,13 +39,20 @@ pub struct Session<'a> {
     last_tick: Instant,
     last_commit: Instant,
     last_poll: Instant,
-    last_warning: Option<Instant>,
+    warnings: Every,
 }
 
 impl<'a> Session<'a> {
     pub fn new(client: &'a Client) -> Self {
         let now = Instant::now();
-        Self { client, member: client.context(), last_tick: now, last_commit: now, last_poll: now, last_warning: None }
+        Self {
+            client,
+            member: client.context(),
+            last_tick: now,
+            last_commit: now,
+            last_poll: now,
+            warnings: Every::default(),
+        }
     }
 
     /// Reads until `stop`, or until the client has to be replaced.
@@ -73,7 +66,7 @@ impl<'a> Session<'a> {
                 books.flush();
             }
             if self.last_tick.elapsed() >= TICK {
-                self.tick(&mut books);
+                self.tick(&mut books)?;
             }
             if self.is_full(&books) && !books.backed_up {
                 self.wait_for_room(&mut books);
@@ -87,7 +80,6 @@ impl<'a> Session<'a> {
         let partitions = books.ledger.partitions();
         books.settle(&partitions, settings.shutdown_timeout / 2);
         self.member.commit(self.client, &mut books, &partitions, true);
-        books.release(&partitions);
         Ok(())
     }
 
@@ -144,33 +136,41 @@ impl<'a> Session<'a> {
         if needs_new_client || matches!(error, KafkaError::MessageConsumptionFatal(_)) {
             return Err(kafka::Error::Failed(cause));
         }
-        if self.last_warning.is_none_or(|at| at.elapsed() > Duration::from_secs(30)) {
+        if self.warnings.is_due() {
             tracing::warn!("cannot read from Kafka, and will keep trying: {cause}");
-            self.last_warning = Some(Instant::now());
         }
         Ok(())
     }
 
-    fn tick(&mut self, books: &mut Books) {
+    fn tick(&mut self, books: &mut Books) -> Result<(), kafka::Error> {
         self.last_tick = Instant::now();
+        if let Some(rewinds) = self.member.watch.take_replacement() {
+            return self.start_over(rewinds);
+        }
         let budget = self.member.settings.max_pending_bytes;
         books.backed_up &= books.ledger.pending_bytes(budget) > budget / 2;
         self.update_pauses(books);
-        if self.last_commit.elapsed() < COMMIT_INTERVAL {
-            return;
-        }
-        self.last_commit = Instant::now();
-        if let Some(sample) = self.member.watch.take_sample() {
-            // Commits are not awaited. One that failed shows here, and is sent again.
-            for lag in &sample {
-                if books.committed.get(&lag.partition).copied() != lag.committed {
-                    books.committed.remove(&lag.partition);
-                }
+        if self.last_commit.elapsed() >= COMMIT_INTERVAL {
+            self.last_commit = Instant::now();
+            if let Some(sample) = self.member.watch.take_sample() {
+                reconcile(books, &sample);
             }
+            self.skip_transaction_markers(books);
+            let partitions = books.ledger.partitions();
+            self.member.commit(self.client, books, &partitions, false);
         }
-        self.skip_transaction_markers(books);
-        let partitions = books.ledger.partitions();
-        self.member.commit(self.client, books, &partitions, false);
+        Ok(())
+    }
+
+    /// The offsets now mean other records, so reading on, or leaving our commits in place, would skip some.
+    fn start_over(&self, rewinds: Vec<(i32, i64)>) -> Result<(), kafka::Error> {
+        let commits =
+            rewinds.into_iter().map(|(partition, offset)| (partition, Commit { offset, metadata: String::new() }));
+        let list = kafka::commit_list(&self.member.settings.topic, commits);
+        if list.count() > 0 {
+            self.client.commit(&list, CommitMode::Async)?;
+        }
+        Err(kafka::Error::Failed("the topic was deleted or cut short, so it is read from its oldest record".into()))
     }
 
     /// A marker takes an offset but is never handed to us, so a partition that ends in one would lag forever.
@@ -190,5 +190,22 @@ impl<'a> Session<'a> {
         let (pause, resume): (Vec<i32>, Vec<i32>) = changed.partition(|&id| wants_pause(id));
         self.member.set_paused(self.client, books, &pause, true);
         self.member.set_paused(self.client, books, &resume, false);
+    }
+}
+
+/// Compares the books with what the brokers say.
+fn reconcile(books: &mut Books, sample: &Sample) {
+    books.gaps.resolve(sample);
+    for lag in &sample.partitions {
+        let partition = lag.partition;
+        // Commits are not awaited. One that failed shows here, and is sent again.
+        if books.committed.get(&partition).copied() != lag.committed {
+            books.committed.remove(&partition);
+        }
+        // Otherwise the client may still hold records that the broker has since deleted.
+        let nothing_prefetched = books.paused.contains(&partition) || books.caught_up.contains(&partition);
+        if nothing_prefetched && let Some(expired) = books.ledger.skip_to(partition, lag.oldest) {
+            expiry::report(partition, expired);
+        }
     }
 }

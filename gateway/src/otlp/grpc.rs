@@ -48,7 +48,7 @@ async fn export(State(gateway): State<Gateway>, headers: HeaderMap, mut body: Bo
 }
 
 async fn receive(gateway: &Gateway, headers: &HeaderMap, body: &mut Body) -> Result<Option<Refusal>, Failure> {
-    let mut payload = gateway.read(body, grpc::PREFIX_BYTES).await?;
+    let mut payload = gateway.read(headers, body, grpc::PREFIX_BYTES).await?;
     let (message, compressed) = grpc::unframe(&payload.bytes)
         .ok_or_else(|| Failure::Malformed("the body is not exactly one gRPC message".into()))?;
     let encoding = if compressed { Encoding::from_header(headers.get("grpc-encoding"))? } else { Encoding::Identity };

@@ -3,8 +3,8 @@ use axum::body::Body;
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use axum::routing::post;
-use http::header::{CONTENT_ENCODING, CONTENT_TYPE, RETRY_AFTER};
-use http::{HeaderMap, StatusCode};
+use http::header::{CONTENT_ENCODING, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::{HeaderMap, HeaderValue, StatusCode};
 use prost::Message;
 use spanferry_schema::{Refusal, SpanBatch, response};
 
@@ -56,7 +56,7 @@ async fn receive(
 ) -> Result<Option<Refusal>, Failure> {
     let format = format.ok_or_else(|| Failure::Unsupported(format!("set Content-Type to {PROTOBUF} or {JSON}")))?;
     let encoding = Encoding::from_header(headers.get(CONTENT_ENCODING))?;
-    let payload = gateway.read(body, 0).await?;
+    let payload = gateway.read(headers, body, 0).await?;
     match format {
         Format::Protobuf => gateway.accept(payload, encoding, SpanBatch::parse).await,
         Format::Json => gateway.accept(payload, encoding, |json| SpanBatch::parse_json(&json)).await,
@@ -74,6 +74,9 @@ fn refusal(failure: &Failure, format: Format) -> Response {
             (status, [(CONTENT_TYPE, PROTOBUF)], body).into_response()
         }
     };
+    if let Failure::Unauthenticated = failure {
+        response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    }
     if let Some(delay) = failure.retry_after() {
         response.headers_mut().insert(RETRY_AFTER, delay.as_secs().max(1).into());
     }

@@ -145,16 +145,3 @@ fn retry_after_is_honoured() {
     let arrivals = backend.arrivals();
     assert!(arrivals[1] - arrivals[0] >= Duration::from_secs(4));
 }
-
-#[test]
-fn an_undeliverable_record_holds_its_own_partitions_commit() {
-    let (pipeline, backend) = (Pipeline::shared(), Backend::start());
-    pipeline.topic.create(2, &[]);
-    let mut acknowledged = fill(&pipeline, 0, 3);
-    pipeline.topic.write(0, &[b"garbage".into()]);
-    (0..2).for_each(|partition| acknowledged.extend(&fill(&pipeline, partition, 5)));
-    let consumer = pipeline.consumer(&backend.url(), &[]);
-    backend.audit(&acknowledged).assert_exactly_once();
-    consumer.await_log("holds its partition's commit");
-    eventually("the commits settle", || pipeline.topic.committed(pipeline.group()) == [(0, 3), (1, 5)].into());
-}

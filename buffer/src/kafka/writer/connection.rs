@@ -56,8 +56,13 @@ impl Connection {
         Write { connection: self, receipt: Arc::new(Receipt { pending: AtomicUsize::new(1), ..Receipt::default() }) }
     }
 
+    /// Whether a whole write has been confirmed on it.
+    pub fn is_proven(&self) -> bool {
+        self.producer.context().proven.load(Ordering::Relaxed)
+    }
+
     /// Retires the connection, so that a new one is made.
-    pub fn fail(&self, error: Error) {
+    fn fail(&self, error: Error) {
         let _ = self.producer.context().failure.set(error);
     }
 
@@ -155,7 +160,9 @@ impl Write<'_> {
     pub async fn confirm(self) -> Result<(), Unconfirmed> {
         self.receipt.settle(None);
         self.receipt.done.notified().await;
-        self.receipt.unconfirmed.lock().take().map_or(Ok(()), Err)
+        self.receipt.unconfirmed.lock().take().map_or(Ok(()), Err)?;
+        self.connection.producer.context().proven.store(true, Ordering::Relaxed);
+        Ok(())
     }
 }
 
@@ -185,6 +192,7 @@ struct Reports {
     diagnostics: Diagnostics,
     failure: OnceLock<Error>,
     too_large: AtomicBool,
+    proven: AtomicBool,
     sending: AtomicUsize,
 }
 

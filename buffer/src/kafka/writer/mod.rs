@@ -9,6 +9,7 @@ mod connection;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use spanferry_schema::Every;
 use tokio::sync::watch;
 
 pub use self::connection::{Connection, Unconfirmed, Write};
@@ -91,7 +92,7 @@ fn supervise(settings: &WriterSettings, publish: &watch::Sender<State>) {
     let topic = &settings.topic.name;
     let mut backoff = Backoff::default();
     let mut guessed_limit = USUAL_LIMIT;
-    let mut last_warning: Option<Instant> = None;
+    let mut warnings = Every::default();
     while !publish.is_closed() {
         let error = match connect(settings, guessed_limit) {
             Ok(connection) => {
@@ -102,17 +103,15 @@ fn supervise(settings: &WriterSettings, publish: &watch::Sender<State>) {
                 if connection.was_too_large() {
                     guessed_limit = (guessed_limit / 2).max(SMALLEST_GUESS);
                 }
-                if connected.elapsed() > HEALTHY_AFTER {
+                if connection.is_proven() || connected.elapsed() > HEALTHY_AFTER {
                     backoff.reset();
                 }
-                last_warning = None;
                 error
             }
             Err(error) => error,
         };
-        if last_warning.is_none_or(|at| at.elapsed() > Duration::from_secs(30)) {
+        if warnings.is_due() {
             tracing::warn!(topic, "cannot write to Kafka, and will keep trying: {error}");
-            last_warning = Some(Instant::now());
         }
         publish.send_replace(Some(Err(error)));
         std::thread::sleep(backoff.next_delay());

@@ -3,13 +3,28 @@
 mod bench;
 mod drill;
 
+use std::time::Duration;
+
 use clap::Parser;
+use spanferry_integration_tests::chaos;
 
 #[derive(Parser)]
 #[command(name = "cargo xtask", bin_name = "cargo xtask")]
 enum Command {
     /// Send traces through Kafka into Jaeger, kill Jaeger, and account for every span
     Drill,
+    /// Inject faults at random under load, and account for every span
+    Chaos {
+        /// Decides the order and the length of the faults
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
+        /// How long faults are injected
+        #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u64).range(1..=60))]
+        minutes: u64,
+        /// Kafka brokers; with 3, each record has three replicas
+        #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=3))]
+        brokers: u8,
+    },
     /// Measure CPU and memory per span
     Bench,
 }
@@ -17,6 +32,12 @@ enum Command {
 fn main() -> anyhow::Result<()> {
     match Command::parse() {
         Command::Drill => drill::run(),
+        Command::Chaos { seed, minutes, brokers } => {
+            let outcome = chaos::run(seed, Duration::from_secs(minutes * 60), brokers.into());
+            println!("{outcome}");
+            anyhow::ensure!(outcome.passed(), "the guarantee was broken");
+            Ok(())
+        }
         Command::Bench => bench::run(),
     }
 }

@@ -1,0 +1,81 @@
+//! Reading given ranges of a topic, outside any group's assignment.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::error::KafkaError;
+use rdkafka::message::BorrowedMessage;
+use rdkafka::{Message, Offset, TopicPartitionList};
+
+use super::{Diagnostics, Error};
+
+const SILENCE: Duration = Duration::from_secs(30);
+
+/// The records in some ranges of offsets, in order within each partition. Iterating blocks.
+pub struct Scan<'a> {
+    client: &'a BaseConsumer<Diagnostics>,
+    topic: &'a str,
+    ends: BTreeMap<i32, i64>,
+}
+
+impl<'a> Scan<'a> {
+    /// `client` must come from [`KafkaSettings::observer`](super::KafkaSettings::observer).
+    pub fn new(
+        client: &'a BaseConsumer<Diagnostics>,
+        topic: &'a str,
+        ranges: impl IntoIterator<Item = (i32, Range<i64>)>,
+    ) -> Result<Self, Error> {
+        let (mut starts, mut ends) = (TopicPartitionList::new(), BTreeMap::new());
+        for (partition, range) in ranges.into_iter().filter(|(_, range)| !range.is_empty()) {
+            starts.add_partition_offset(topic, partition, Offset::Offset(range.start))?;
+            ends.insert(partition, range.end);
+        }
+        client.assign(&starts)?;
+        Ok(Self { client, topic, ends })
+    }
+
+    /// Reads no more of this partition.
+    pub fn finish(&mut self, partition: i32) {
+        if self.ends.remove(&partition).is_some() {
+            let mut list = TopicPartitionList::new();
+            list.add_partition(self.topic, partition);
+            let _ = self.client.incremental_unassign(&list);
+        }
+    }
+}
+
+impl<'a> Iterator for Scan<'a> {
+    type Item = Result<BorrowedMessage<'a>, Error>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let started = Instant::now();
+        while !self.ends.is_empty() {
+            if started.elapsed() > SILENCE {
+                self.ends.clear();
+                return Some(Err(Error::Unreachable(self.client.context().explain("no records came"))));
+            }
+            match self.client.poll(Duration::from_millis(200)) {
+                Some(Ok(record)) => {
+                    let Some(&end) = self.ends.get(&record.partition()) else { continue };
+                    if record.offset() + 1 >= end {
+                        self.finish(record.partition());
+                    }
+                    if record.offset() < end {
+                        return Some(Ok(record));
+                    }
+                }
+                Some(Err(KafkaError::PartitionEOF(partition))) => self.finish(partition),
+                Some(Err(_)) | None => {}
+            }
+        }
+        None
+    }
+}
+
+impl Drop for Scan<'_> {
+    fn drop(&mut self) {
+        let _ = self.client.unassign();
+    }
+}

@@ -1,0 +1,51 @@
+//! The headers that the user configured. Any of them may be a secret.
+
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, HeaderName, HeaderValue};
+use spanferry_buffer::Secret;
+
+use super::{BackendError, BackendSettings};
+
+/// Those that say what the body is, and so are ours to set.
+const RESERVED: [&str; 6] =
+    ["content-type", "content-encoding", "content-length", "transfer-encoding", "te", "grpc-encoding"];
+/// Shorter values would be found in innocent text, and protect nothing anyway.
+const SHORTEST_SECRET: usize = 6;
+
+pub struct Headers(Vec<(HeaderName, &'static str, Secret)>);
+
+impl Headers {
+    pub fn new(settings: &BackendSettings) -> Result<Self, BackendError> {
+        let mut headers = Vec::new();
+        for (name, value) in &settings.headers {
+            // Not repeated in the error: with a missing separator, the name holds the secret.
+            let name = HeaderName::try_from(name.as_str())
+                .map_err(|_| BackendError::Client("a header's name is invalid".into()))?;
+            if RESERVED.contains(&name.as_str()) {
+                return Err(BackendError::Client(format!("the header `{name}` cannot be set")));
+            }
+            headers.push((name, "", value.clone()));
+        }
+        headers.extend(settings.bearer_token.clone().map(|token| (AUTHORIZATION, "Bearer ", token)));
+        let headers = Self(headers);
+        headers.current()?;
+        Ok(headers)
+    }
+
+    /// Reads the files again, so that a rotated token is used from the next request on.
+    pub fn current(&self) -> Result<HeaderMap, BackendError> {
+        let header = |(name, prefix, secret): &(HeaderName, &str, Secret)| {
+            let mut value = HeaderValue::try_from(format!("{prefix}{}", secret.read()?))
+                .map_err(|_| BackendError::Client(format!("the value for `{name}` is not one line of text")))?;
+            value.set_sensitive(true);
+            Ok((name.clone(), value))
+        };
+        self.0.iter().map(header).collect()
+    }
+}
+
+/// The parts of the headers that must not come back in a backend's error message.
+pub fn secrets(headers: &HeaderMap) -> Vec<String> {
+    let credentials = headers.values().filter_map(|value| value.to_str().ok()?.rsplit(' ').next());
+    credentials.filter(|secret| secret.len() >= SHORTEST_SECRET).map(String::from).collect()
+}

@@ -1,0 +1,229 @@
+//! A dead letter as a Kafka record, format version 1: the value is what could not be delivered, and headers that
+//! start with `spanferry.` say why and from where. An undecodable record's own key and headers are kept too.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::str::FromStr;
+
+use bytes::Bytes;
+use rdkafka::Message;
+use rdkafka::message::{Header, Headers, OwnedHeaders};
+use spanferry_schema::{Refusal, SpanBatch, StoreError};
+
+use crate::parcel::{Parcel, Source};
+
+const VERSION: &str = "1";
+const OWN_HEADERS: [&str; 8] = [
+    "spanferry.version",
+    "spanferry.kind",
+    "spanferry.reason",
+    "spanferry.group",
+    "spanferry.topic",
+    "spanferry.partition",
+    "spanferry.offset",
+    "spanferry.spans",
+];
+
+/// Why something became a dead letter.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Kind {
+    /// A record that is not OTLP, byte for byte.
+    Undecodable,
+    /// A record with invalid spans, byte for byte. Its valid spans were delivered.
+    Invalid,
+    /// A span that the backend refuses for good.
+    Rejected,
+    /// A span that the backend finds too large by itself.
+    TooLarge,
+    /// A span that kept drawing retryable answers while others passed.
+    Poison,
+    /// A batch of which the backend refused some spans, without saying which.
+    Partial,
+}
+
+impl Kind {
+    /// Every kind.
+    pub const ALL: &[Self] =
+        &[Self::Undecodable, Self::Invalid, Self::Rejected, Self::TooLarge, Self::Poison, Self::Partial];
+
+    /// The name in headers and metrics.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Undecodable => "undecodable",
+            Self::Invalid => "invalid",
+            Self::Rejected => "rejected",
+            Self::TooLarge => "too_large",
+            Self::Poison => "poison",
+            Self::Partial => "partial",
+        }
+    }
+}
+
+/// Something that a group could not deliver.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct DeadLetter {
+    /// The sort of cause.
+    pub kind: Kind,
+    /// The cause, for people.
+    pub reason: String,
+    /// The group whose backend it was meant for.
+    pub group: String,
+    /// The topic that it was read from.
+    pub topic: String,
+    /// The partition of its record, or of a batch's first.
+    pub partition: i32,
+    /// That record's offset.
+    pub offset: i64,
+    /// How many spans were not delivered, as far as is known.
+    pub spans: u64,
+    /// The record's key, or the trace ID.
+    pub key: Option<Vec<u8>>,
+    /// The record's value, or an OTLP protobuf request.
+    pub value: Bytes,
+    /// The record's own headers.
+    pub headers: Vec<(String, Option<Vec<u8>>)>,
+}
+
+impl DeadLetter {
+    /// The group and the topic are filled in when it is posted.
+    fn new(kind: Kind, refusal: Refusal, source: Source, key: Option<Vec<u8>>, value: Bytes) -> Self {
+        let (Refusal { spans, reason }, Source { partition, offset, .. }) = (refusal, source);
+        Self {
+            kind,
+            reason,
+            group: String::new(),
+            topic: String::new(),
+            partition,
+            offset,
+            spans,
+            key,
+            value,
+            headers: Vec::new(),
+        }
+    }
+
+    pub(crate) fn of_record(record: &impl Message, source: Source, refusal: Refusal) -> Self {
+        let kind = if refusal.spans == 0 { Kind::Undecodable } else { Kind::Invalid };
+        let value = Bytes::copy_from_slice(record.payload().unwrap_or_default());
+        Self { headers: headers(record), ..Self::new(kind, refusal, source, record.key().map(Vec::from), value) }
+    }
+
+    pub(crate) fn of_span(parcel: &Parcel, error: &StoreError) -> Option<Self> {
+        let kind = match error {
+            StoreError::Rejected(_) => Kind::Rejected,
+            StoreError::TooLarge(_) => Kind::TooLarge,
+            StoreError::Unavailable { .. } => Kind::Poison,
+        };
+        Self::of_parcel(kind, parcel, Refusal { spans: 1, reason: error.to_string() })
+    }
+
+    pub(crate) fn of_parcel(kind: Kind, parcel: &Parcel, refusal: Refusal) -> Option<Self> {
+        let key = parcel.batch.ids().next()?.0.key().into();
+        Some(Self::new(kind, refusal, parcel.span_sources().next()?, Some(key), parcel.batch.otlp().clone()))
+    }
+
+    /// The spans to send again, unless the value cannot be read or the rest of it was delivered.
+    pub fn batch(&self) -> Option<SpanBatch> {
+        SpanBatch::parse(self.value.clone()).ok().filter(|parsed| parsed.refused.is_none()).map(|parsed| parsed.batch)
+    }
+
+    /// Roughly what it takes in memory.
+    pub(crate) fn size(&self) -> usize {
+        let optional = |bytes: &Option<Vec<u8>>| bytes.as_ref().map_or(0, Vec::len);
+        let headers: usize =
+            self.headers.iter().map(|header| size_of_val(header) + header.0.len() + optional(&header.1)).sum();
+        size_of::<Self>() + self.reason.len() + optional(&self.key) + self.value.len() + headers
+    }
+
+    pub(crate) fn kafka_headers(&self) -> OwnedHeaders {
+        let numbers = [self.partition.to_string(), self.offset.to_string(), self.spans.to_string()];
+        let texts = [VERSION, self.kind.name(), &self.reason, &self.group, &self.topic];
+        let values = texts.into_iter().chain(numbers.iter().map(String::as_str)).map(|text| Some(text.as_bytes()));
+        let kept = self.headers.iter().map(|(key, value)| (key.as_str(), value.as_deref()));
+        OWN_HEADERS
+            .into_iter()
+            .zip(values)
+            .chain(kept)
+            .fold(OwnedHeaders::new(), |all, (key, value)| all.insert(Header { key, value }))
+    }
+
+    /// `None` for a record that is no dead letter of this version.
+    pub(crate) fn from_record(record: &impl Message) -> Option<Self> {
+        fn number<T: FromStr>(text: Option<String>) -> Option<T> {
+            text?.parse().ok()
+        }
+        let mut headers = headers(record);
+        // The first of each name is ours. A later one came with the record.
+        let [version, kind, reason, group, topic, partition, offset, spans] = OWN_HEADERS.map(|name| {
+            let (_, value) = headers.remove(headers.iter().position(|(key, _)| key == name)?);
+            String::from_utf8(value?).ok()
+        });
+        version.filter(|version| version == VERSION)?;
+        Some(Self {
+            kind: *Kind::ALL.iter().find(|known| Some(known.name()) == kind.as_deref())?,
+            reason: reason?,
+            group: group?,
+            topic: topic?,
+            partition: number(partition)?,
+            offset: number(offset)?,
+            spans: number(spans)?,
+            key: record.key().map(Vec::from),
+            value: Bytes::copy_from_slice(record.payload().unwrap_or_default()),
+            headers,
+        })
+    }
+}
+
+/// Leaves out a header whose name is not UTF-8: some clients can write one, and `rdkafka` panics on it.
+fn headers(record: &impl Message) -> Vec<(String, Option<Vec<u8>>)> {
+    let Some(all) = record.headers() else { return Vec::new() };
+    let read = |index| catch_unwind(AssertUnwindSafe(|| all.try_get(index))).ok().flatten();
+    (0..all.count()).filter_map(read).map(|header| (header.key.to_owned(), header.value.map(Vec::from))).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use rdkafka::message::{OwnedMessage, Timestamp};
+
+    use super::*;
+
+    /// The fixture of format version 1, which every later release must read.
+    const VERSION_1: [(&str, &str); 9] = [
+        ("spanferry.version", "1"),
+        ("spanferry.kind", "undecodable"),
+        ("spanferry.reason", "not protobuf"),
+        ("spanferry.group", "jaeger"),
+        ("spanferry.topic", "otlp_spans"),
+        ("spanferry.partition", "3"),
+        ("spanferry.offset", "41"),
+        ("spanferry.spans", "0"),
+        ("spanferry.group", "forged by the record's writer"),
+    ];
+
+    fn record(headers: OwnedHeaders) -> OwnedMessage {
+        OwnedMessage::new(
+            Some(b"junk".into()),
+            Some(b"key".into()),
+            "dlq".into(),
+            Timestamp::NotAvailable,
+            0,
+            0,
+            Some(headers),
+        )
+    }
+
+    #[test]
+    fn version_1_is_read_and_written_back_the_same() {
+        let headers = VERSION_1
+            .iter()
+            .fold(OwnedHeaders::new(), |all, (key, value)| all.insert(Header { key, value: Some(*value) }));
+        let letter = DeadLetter::from_record(&record(headers)).unwrap();
+        assert_eq!(
+            (letter.kind, letter.group.as_str(), letter.partition, letter.offset),
+            (Kind::Undecodable, "jaeger", 3, 41)
+        );
+        assert_eq!((&letter.value[..], letter.headers.len()), (&b"junk"[..], 1));
+        assert_eq!(DeadLetter::from_record(&record(letter.kafka_headers())), Some(letter));
+    }
+}

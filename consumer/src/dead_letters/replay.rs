@@ -1,0 +1,104 @@
+//! Sends a group's dead letters to its backend again.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use spanferry_buffer::{Backoff, kafka};
+use spanferry_schema::{Outage, SpanBatch, StoreError, Storer};
+use tokio::runtime::Handle;
+use tokio_util::sync::CancellationToken;
+
+use super::{Kind, LetterId, Mailbox};
+
+const ATTEMPTS: usize = 4;
+/// How long an unreachable or throttling backend is waited for.
+const OUTAGE_PATIENCE: Duration = Duration::from_secs(15);
+
+/// What became of a letter in a replay. Only a delivered one is left out of the next.
+#[derive(Debug)]
+#[allow(missing_docs)]
+pub enum Replayed {
+    Delivered {
+        spans: usize,
+    },
+    Refused(String),
+    /// A partial success, and those were not asked for.
+    NotAsked,
+    /// There are no valid spans to send.
+    Unsendable,
+    /// The replay ends here.
+    BackendDown(String),
+}
+
+/// One pass over a [`Mailbox`].
+pub struct Replay {
+    /// Where the letters go.
+    pub backend: Arc<dyn Storer>,
+    /// Whether to send batches of which the backend already has a part.
+    pub include_partial: bool,
+    /// Ends the pass early, with its progress saved.
+    pub stop: CancellationToken,
+}
+
+impl Replay {
+    /// Blocks, so call it outside `runtime`'s workers. Progress is saved every second and at the end.
+    pub fn run(
+        &self,
+        mailbox: &Mailbox,
+        runtime: &Handle,
+        mut report: impl FnMut(LetterId, Replayed),
+    ) -> Result<(), kafka::Error> {
+        let mut done = mailbox.done.clone();
+        let mut saved = Instant::now();
+        for filed in mailbox.unfinished()? {
+            let filed = filed?;
+            let Some(letter) = filed.letter.filter(|_| !filed.replayed) else { continue };
+            let mut finished = letter.group != mailbox.group;
+            if !finished {
+                let outcome = match letter.batch() {
+                    _ if letter.kind == Kind::Partial && !self.include_partial => Replayed::NotAsked,
+                    None => Replayed::Unsendable,
+                    Some(batch) => match runtime.block_on(self.stop.run_until_cancelled(self.send(batch))) {
+                        Some(outcome) => outcome,
+                        None => break,
+                    },
+                };
+                finished = matches!(outcome, Replayed::Delivered { .. });
+                let backend_down = matches!(outcome, Replayed::BackendDown(_));
+                report(filed.id, outcome);
+                if backend_down {
+                    break;
+                }
+            }
+            if finished {
+                done.entry(filed.id.partition).or_default().insert(filed.id.offset..filed.id.offset + 1);
+            }
+            if saved.elapsed() > Duration::from_secs(1) {
+                mailbox.save(&done)?;
+                saved = Instant::now();
+            }
+        }
+        mailbox.save(&done)
+    }
+
+    async fn send(&self, batch: SpanBatch) -> Replayed {
+        let (started, mut backoff, mut failures) = (Instant::now(), Backoff::default(), 0);
+        loop {
+            let (outage, reason, retry_after) = match self.backend.store(batch.clone()).await {
+                Ok(stored) => {
+                    let delivered = Replayed::Delivered { spans: batch.len() };
+                    return stored.refused.map_or(delivered, |refusal| Replayed::Refused(refusal.reason));
+                }
+                Err(StoreError::Unavailable { outage, reason, retry_after }) => (outage, reason, retry_after),
+                Err(permanent) => return Replayed::Refused(permanent.to_string()),
+            };
+            failures += 1;
+            let delay = backoff.next_delay().max(retry_after.unwrap_or_default());
+            match outage {
+                Outage::Failing if failures >= ATTEMPTS => return Replayed::Refused(reason),
+                _ if delay > OUTAGE_PATIENCE.saturating_sub(started.elapsed()) => return Replayed::BackendDown(reason),
+                _ => tokio::time::sleep(delay).await,
+            }
+        }
+    }
+}

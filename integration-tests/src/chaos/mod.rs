@@ -1,0 +1,86 @@
+//! Faults at random, overlapping, under load, with every acknowledged span accounted for at the end.
+
+mod world;
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use self::world::{Fault, POISON, REJECTED, World};
+use crate::audit::{Audit, SpanSet};
+use crate::load::Load;
+use crate::{generator, sleep};
+
+/// One request in this many has a span that the backend never takes.
+const BAD_SPAN_ODDS: u32 = 200;
+
+pub struct Outcome {
+    pub faults: usize,
+    pub audit: Audit,
+    /// Spans in dead letters that the backend would have taken.
+    pub wrongly_dead_lettered: usize,
+    /// Garbage records that are not among the dead letters, byte for byte.
+    pub garbage_missing: usize,
+}
+
+impl Outcome {
+    pub fn passed(&self) -> bool {
+        let Audit { acknowledged, lost, altered, .. } = self.audit;
+        acknowledged > 0 && lost + altered + self.wrongly_dead_lettered + self.garbage_missing == 0
+    }
+}
+
+impl fmt::Display for Outcome {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { faults, audit, wrongly_dead_lettered, garbage_missing } = self;
+        write!(
+            f,
+            "faults {faults}, {audit}, wrongly dead-lettered {wrongly_dead_lettered}, garbage not kept {garbage_missing}"
+        )
+    }
+}
+
+pub fn run(seed: u64, duration: Duration, brokers: usize) -> Outcome {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let mut world = World::start(brokers);
+    let bad = Arc::new(Mutex::new(SpanSet::default()));
+    let load = Load::with(&world.gateway.url(), 1000, {
+        let bad = Arc::clone(&bad);
+        move |request| {
+            if fastrand::u32(..BAD_SPAN_ODDS) == 0 {
+                let span = generator::named(if fastrand::bool() { REJECTED } else { POISON });
+                bad.lock().add(span.clone());
+                request.resource_spans.extend(span.resource_spans);
+            }
+        }
+    });
+    load.advance(1000);
+
+    let started = Instant::now();
+    let (mut active, mut faults): (Vec<(Fault, Instant)>, _) = (Vec::new(), 0);
+    while started.elapsed() < duration {
+        let fault = world.pick(&mut rng);
+        let (lasts, pause) = (Duration::from_millis(rng.u64(1000..14_000)), 1.0 + 2.0 * rng.f64());
+        if !active.iter().any(|(other, _)| other.excludes(fault)) && world.inject(fault) {
+            faults += 1;
+            println!("{:>5.0}s  {fault:?} for {:.0}s", started.elapsed().as_secs_f64(), lasts.as_secs_f64());
+            active.push((fault, Instant::now() + lasts));
+            sleep(pause);
+        } else {
+            sleep(0.2);
+        }
+        active.extract_if(.., |(_, until)| *until <= Instant::now()).for_each(|(fault, _)| world.heal(fault));
+    }
+    println!("healing everything, and waiting for the backlog");
+    active.into_iter().for_each(|(fault, _)| world.heal(fault));
+    load.advance(1000);
+    let acknowledged = load.stop();
+
+    world.await_drained();
+    let mut dead = world.pipeline.dead_spans();
+    let audit = Audit::new(&acknowledged, &world.backend.received(), &dead);
+    dead.remove(&bad.lock());
+    Outcome { faults, audit, wrongly_dead_lettered: dead.len(), garbage_missing: world.garbage_missing() }
+}
