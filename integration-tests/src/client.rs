@@ -50,7 +50,7 @@ impl Response {
 
     /// Whether every span of a request over HTTP was acknowledged.
     pub fn is_acknowledgement(&self) -> bool {
-        self.status == 200 && self.partial_success().is_none()
+        self.status == 200 && self.partial_success().is_none_or(|(refused, _)| refused == 0)
     }
 }
 

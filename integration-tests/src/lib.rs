@@ -5,6 +5,7 @@ pub mod backend;
 pub mod certificates;
 pub mod chaos;
 pub mod client;
+pub mod collector;
 pub mod corpus;
 pub mod generator;
 pub mod jaeger;

@@ -35,6 +35,7 @@ pub fn binary() -> PathBuf {
 pub struct Pipeline {
     pub topic: Topic,
     pub scratch: Scratch,
+    group: String,
 }
 
 impl Pipeline {
@@ -43,12 +44,18 @@ impl Pipeline {
     }
 
     pub fn on(brokers: &str) -> Self {
-        Self { topic: Topic::unique(brokers), scratch: Scratch::new().unwrap() }
+        let topic = Topic::unique(brokers);
+        Self { group: topic.name.clone(), topic, scratch: Scratch::new().unwrap() }
     }
 
     /// Named after the topic, so that tests do not rebalance each other.
     pub fn group(&self) -> &str {
-        &self.topic.name
+        &self.group
+    }
+
+    /// Has later consumers read the topic from its start.
+    pub fn new_group(&mut self) {
+        self.group.push('x');
     }
 
     /// A command on this topic. Its settings are variables, so that flags can override them.

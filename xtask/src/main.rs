@@ -15,7 +15,7 @@ usage: cargo xtask COMMAND
   test [FILTER]    run the tests, on real servers
   lint             check formatting and run the linters
   chaos [--help]   inject faults at random under load, and account for every span
-  bench [--help]   measure CPU and memory per span
+  bench [--help]   measure Spanferry beside the OpenTelemetry Collector
   stack up|down    leave Kafka, Jaeger and Prometheus running, or stop them
   which NAME       print the path of a fetched program, such as jaeger or otelcol";
 
@@ -34,7 +34,7 @@ fn dispatch(arguments: &[&str]) -> Result<()> {
     match arguments {
         ["drill", ..] => lab("dev", &["kafka", "jaeger"], arguments),
         ["chaos", ..] => lab("dev", &["kafka"], arguments),
-        ["bench", ..] => lab("release", &["kafka"], arguments),
+        ["bench", ..] => lab("release", &["kafka", "otelcol"], arguments),
         ["test", filter @ ..] => test(filter),
         ["lint"] => lint(),
         ["stack", "up"] => stack::up(),

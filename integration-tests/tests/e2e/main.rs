@@ -7,6 +7,7 @@ mod dead_letters;
 mod deploy;
 mod expiry;
 mod gateway;
+mod interchange;
 mod jaeger;
 mod kafka_faults;
 mod kafka_security;

@@ -25,8 +25,8 @@ enum Command {
         #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=3))]
         brokers: u8,
     },
-    /// Measure CPU and memory per span
-    Bench,
+    /// Measure Spanferry beside the OpenTelemetry Collector; all parts take about 40 minutes and 12 GB of memory
+    Bench(bench::Args),
 }
 
 fn main() -> anyhow::Result<()> {
@@ -38,6 +38,6 @@ fn main() -> anyhow::Result<()> {
             anyhow::ensure!(outcome.passed(), "the guarantee was broken");
             Ok(())
         }
-        Command::Bench => bench::run(),
+        Command::Bench(args) => bench::run(args),
     }
 }

@@ -1,29 +1,124 @@
-//! Benchmarks.
+//! Benchmarks: Spanferry, the OpenTelemetry Collector and bare librdkafka, taking turns on one Kafka.
 
+mod chart;
+mod contender;
+mod figures;
+mod floor;
+mod latency;
+mod scale;
 mod split;
+mod throughput;
 mod usage;
+mod workload;
 
-use spanferry_integration_tests::backend::Backend;
-use spanferry_integration_tests::corpus;
-use spanferry_integration_tests::pipeline::Pipeline;
+use std::path::PathBuf;
+use std::time::Duration;
 
-pub fn run() -> anyhow::Result<()> {
-    let generated = || {
-        (0..500)
-            .map(|_| prost::Message::encode_to_vec(&spanferry_integration_tests::generator::request(128)).into())
-            .collect()
-    };
-    let requests: Vec<bytes::Bytes> = corpus::capture().unwrap_or_else(generated);
-    split::run(&requests);
+use clap::ValueEnum;
+use spanferry_integration_tests::pipeline::{Pipeline, start_kafka};
+use spanferry_xtask::kafka::{Kafka, Options};
+use spanferry_xtask::process::Scratch;
 
-    let (pipeline, backend) = (Pipeline::shared(), Backend::start());
-    let gateway = pipeline.gateway(&[]);
-    let acknowledged = gateway.send_encoded(&requests);
-    let consumer = pipeline.consumer(&backend.url(), &[]);
-    backend.audit(&acknowledged).assert_exactly_once();
-    for (name, node) in [("gateway", gateway), ("consumer", consumer)] {
-        let micros = usage::cpu_seconds(node.id()) * 1e6 / acknowledged.len() as f64;
-        println!("{name}: {micros:.2} µs of CPU per span, {:.0} MiB at peak", node.memory("VmHWM"));
+use self::contender::Contender;
+use self::figures::Figures;
+use self::workload::Workload;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The parts to run [default: all]
+    parts: Vec<Part>,
+    /// Runs of each measurement
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
+    runs: u16,
+    /// The least number of spans in the main workload; the others have a twentieth
+    #[arg(long, default_value_t = 2_000_000, value_parser = clap::value_parser!(u32).range(20_000..))]
+    spans: u32,
+    /// Who takes part [default: all]
+    #[arg(long, value_delimiter = ',')]
+    only: Vec<Contender>,
+    /// Write the chart of the main workload to this SVG file
+    #[arg(long)]
+    chart: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Part {
+    /// Cutting requests into records, beside prost
+    Split,
+    /// Ingesting and draining the capture, or generated traces without it
+    Main,
+    /// The same on generated traces of 1, 4 and 32 spans
+    Generated,
+    /// Acknowledgement and end-to-end latency at a fixed rate
+    Latency,
+    /// Draining into a backend that takes 20 ms per request
+    Slow,
+    /// Ten times the backlog, and ten times the partitions
+    Scale,
+    /// Ingesting with Kafka down
+    Spool,
+}
+
+/// What every part needs.
+pub struct Bench {
+    runs: u16,
+    only: Vec<Contender>,
+    kafka: Kafka,
+    data: Scratch,
+}
+
+impl Bench {
+    /// Each of `contenders` once per run, so that a drift in the machine's speed hits all alike.
+    fn turns(&self, contenders: &[Contender]) -> Vec<Contender> {
+        let chosen =
+            contenders.iter().copied().filter(|contender| self.only.is_empty() || self.only.contains(contender));
+        chosen.collect::<Vec<_>>().repeat(self.runs.into())
+    }
+
+    fn topic(&self, partitions: i32) -> Pipeline {
+        let pipeline = Pipeline::on(&self.kafka.bootstrap());
+        pipeline.topic.create(partitions, &[("file.delete.delay.ms", "0")]);
+        pipeline
+    }
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let wanted = |part| args.parts.is_empty() || args.parts.contains(&part);
+    let spans = args.spans as usize;
+    let main = Workload::main(spans);
+    println!("Medians of {} runs, with the range in brackets. Main workload: {}.", args.runs, main.describe());
+    if wanted(Part::Split) {
+        split::run(&main.head(64_000).requests);
+    }
+
+    let properties = "log.segment.delete.delay.ms=0\n".into();
+    let (kafka, data) = start_kafka(Options { jvm: vec!["-Xmx2g".into()], properties, ..Options::brokers(1) });
+    let bench = Bench { runs: args.runs, only: args.only, kafka, data };
+    // Lets the broker's JIT compiler finish before anything is measured.
+    throughput::measure(&bench, Contender::Spanferry, &main.head(500_000), &mut Figures::default());
+
+    if wanted(Part::Main) {
+        let figures = throughput::run(&bench, &main);
+        if let Some(path) = &args.chart {
+            std::fs::write(path, chart::draw(&figures))?;
+        }
+    }
+    if wanted(Part::Latency) {
+        latency::run(&bench, &main.head(50_000));
+    }
+    if wanted(Part::Slow) {
+        throughput::slow_backend(&bench, &main.head(spans / 5), Duration::from_millis(20));
+    }
+    if wanted(Part::Spool) {
+        throughput::spool(&bench, &main.head(spans / 2));
+    }
+    if wanted(Part::Scale) {
+        scale::run(&bench, &main);
+    }
+    if wanted(Part::Generated) {
+        for spans_per_trace in [1, 4, 32] {
+            throughput::run(&bench, &Workload::generated(spans / 20, spans_per_trace));
+        }
     }
     Ok(())
 }

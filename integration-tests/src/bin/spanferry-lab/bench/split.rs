@@ -15,7 +15,7 @@ const ROUNDS: usize = 9;
 
 type Splitter = fn(&Bytes, &mut dyn FnMut(&[u8]));
 
-pub fn on_the_wire(request: &Bytes, emit: &mut dyn FnMut(&[u8])) {
+fn on_the_wire(request: &Bytes, emit: &mut dyn FnMut(&[u8])) {
     let batch = SpanBatch::parse(request.clone()).unwrap().batch;
     let mut records = batch.records(1_000_000);
     while let Some(record) = records.next_record() {
@@ -74,7 +74,7 @@ pub fn run(requests: &[Bytes]) {
         }
     }
     let medians = timings.map(|mut timings| *timings.select_nth_unstable_by(ROUNDS / 2, f64::total_cmp).1);
-    println!("| Splitting by trace, median of {ROUNDS} | µs per span | Relative |\n|---|--:|--:|");
+    println!("\n| Splitting by trace, median of {ROUNDS} | µs per span | Relative |\n|---|--:|--:|");
     for ((name, _), median) in splitters.iter().zip(medians) {
         println!("| {name} | {median:.2} | {:.1} |", median / medians[0]);
     }
