@@ -101,6 +101,17 @@ fn a_damaged_cursor_repeats_entries_and_skips_none() {
 }
 
 #[test]
+fn segment_numbers_are_not_used_again_after_idle_runs() {
+    let sample = sample();
+    for _ in 0..2 {
+        let log = DiskLog::open(sample.folder.path(), ROOMY).unwrap();
+        log.release(read_all(&log).last().map(|(_, behind)| *behind).unwrap_or_default()).unwrap();
+    }
+    DiskLog::open(sample.folder.path(), ROOMY).unwrap().append(&[b"later"]).unwrap();
+    assert!(segments(sample.folder.path())[0] > sample.file);
+}
+
+#[test]
 fn a_second_opener_and_a_newer_format_are_refused() {
     let sample = sample();
     let log = DiskLog::open(sample.folder.path(), ROOMY).unwrap();

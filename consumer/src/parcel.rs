@@ -37,6 +37,14 @@ impl Parcel {
         self.batch.halves().map(|half| self.with(half))
     }
 
+    /// The first span, sharing no memory with the rest of its batch. For what is kept long.
+    pub fn first_alone(&self) -> Self {
+        let first = self.filter(|index| index == 0);
+        let sources = first.span_sources().collect();
+        SpanBatch::parse(first.batch.otlp().clone())
+            .map_or(first.clone(), |parsed| Self { batch: parsed.batch, sources })
+    }
+
     pub fn without_leases(&self, ended: &[Lease]) -> Self {
         let kept: Vec<bool> = self.span_sources().map(|source| !ended.contains(&source.lease)).collect();
         if kept.contains(&false) { self.filter(|index| kept[index]) } else { self.clone() }

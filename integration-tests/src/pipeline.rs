@@ -192,7 +192,8 @@ impl Node {
     /// Sends SIGTERM, and expects a clean exit.
     #[track_caller]
     pub fn stop(&mut self) {
-        assert!(self.process.terminate(crate::PATIENCE).unwrap().success());
+        let status = self.process.terminate(crate::PATIENCE).unwrap();
+        assert!(status.success(), "{status}");
     }
 
     pub fn admin_url(&self, path: &str) -> String {

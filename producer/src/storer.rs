@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use spanferry_buffer::kafka::{self, Connection, KafkaSettings, TopicWriter};
 use spanferry_schema::{Outage, SpanBatch, StoreError, Stored, Storer, async_trait};
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
 use crate::spool::{Spool, SpoolStatus};
@@ -24,7 +24,7 @@ pub struct KafkaStorer {
     writer: TopicWriter,
     spool: Option<Spool>,
     timeout: Duration,
-    pending: Semaphore,
+    pending: Arc<Semaphore>,
     max_pending_bytes: usize,
     /// As last seen, so that an oversized span is refused by name during an outage too.
     max_record_bytes: AtomicUsize,
@@ -42,7 +42,7 @@ impl KafkaStorer {
         let writer = TopicWriter::start(builder.writer)?;
         let spool =
             builder.spool.map(|(folder, max_bytes)| Spool::start(&folder, max_bytes, writer.clone())).transpose()?;
-        let pending = Semaphore::new(max_pending_bytes);
+        let pending = Arc::new(Semaphore::new(max_pending_bytes));
         Ok(Self { writer, spool, timeout, pending, max_pending_bytes, max_record_bytes: usize::MAX.into() })
     }
 
@@ -69,7 +69,7 @@ impl KafkaStorer {
         let _ = timeout(FIRST_CONNECTION, self.writer.first_attempt()).await;
         let connection = self.writer.current()?;
         // Brokers may answer and still take no records. The drain finds that out without making senders wait.
-        if connection.is_proven() || spool.is_empty() {
+        if connection.is_proven() || !spool.is_draining() {
             return Ok(connection);
         }
         Err(kafka::Error::Failed("no write has succeeded since it came back".into()))
@@ -84,11 +84,15 @@ impl KafkaStorer {
         written.unwrap_or_else(|_| Err(Unwritten { batch, error: kafka::Error::Failed("it is too slow".into()) }))
     }
 
-    async fn fall_back(&self, Unwritten { batch, error }: Unwritten) -> Result<(), StoreError> {
+    async fn fall_back(
+        &self,
+        Unwritten { batch, error }: Unwritten,
+        permit: OwnedSemaphorePermit,
+    ) -> Result<(), StoreError> {
         let Some(spool) = &self.spool else { return Err(StoreError::unavailable(Outage::Failing, error.to_string())) };
         let refusal =
             |cause| StoreError::unavailable(Outage::Failing, format!("the spool takes no more ({cause}), and {error}"));
-        spool.append(batch).await.map_err(refusal)
+        spool.append(batch, permit).await.map_err(refusal)
     }
 }
 
@@ -97,7 +101,7 @@ impl Storer for KafkaStorer {
     async fn store(&self, batch: SpanBatch) -> Result<Stored, StoreError> {
         // A batch above the limit passes alone, or it never would.
         let bytes = batch.otlp().len().min(self.max_pending_bytes) as u32;
-        let _pending = self.pending.try_acquire_many(bytes).map_err(|_| {
+        let permit = Arc::clone(&self.pending).try_acquire_many_owned(bytes).map_err(|_| {
             StoreError::unavailable(Outage::Throttled, "too many spans are waiting for Kafka; retry shortly")
         })?;
         let connection = self.connection().await;
@@ -114,7 +118,7 @@ impl Storer for KafkaStorer {
             Err(error) => Err(Unwritten { batch: fitted.batch, error }),
         };
         if let Err(unwritten) = written {
-            self.fall_back(unwritten).await?;
+            self.fall_back(unwritten, permit).await?;
         }
         Ok(Stored::except(fitted.refused))
     }

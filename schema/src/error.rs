@@ -1,3 +1,4 @@
+use crate::layout::MAX_ENVELOPES;
 use crate::validate::MAX_DEPTH;
 
 /// Why bytes are not valid OTLP.
@@ -21,6 +22,8 @@ pub enum DecodeError {
     TooDeep,
     #[error("the request is larger than 1 GiB; send smaller batches")]
     TooLarge,
+    #[error("the request has more than {MAX_ENVELOPES} different resources and scopes; send smaller batches")]
+    TooManyResources,
     #[error("the data holds no `resourceSpans`, so it is not an OTLP trace request")]
     NotTraces,
     #[error("{0}")]

@@ -1,16 +1,19 @@
 //! Where the spans of a request lie, and which resource and scope each belongs to.
 
+use std::collections::BTreeSet;
 use std::hash::BuildHasher;
 use std::ops::Range;
 
 use foldhash::HashMap;
 
-use crate::descriptor::{Message, RESOURCE_SPANS, SCOPE_SPANS};
+use crate::descriptor::{Message, REQUEST, RESOURCE_SPANS, SCOPE_SPANS};
 use crate::wire::{self, DELIMITED, Reader, delimited_size};
 use crate::{DecodeError, Refusal, SpanId, TraceId, validate};
 
 /// Keeps every position within 32 bits.
 const MAX_REQUEST_BYTES: usize = 1 << 30;
+/// Each costs more memory than its few bytes on the wire.
+pub const MAX_ENVELOPES: usize = 200_000;
 const RESOURCE_SPANS_FIELD: u32 = 1;
 /// Both `ResourceSpans.scope_spans` and `ScopeSpans.spans`.
 const CHILD_FIELD: u32 = 2;
@@ -22,6 +25,7 @@ pub struct Span {
     pub trace_id: TraceId,
     pub span_id: SpanId,
     /// Indexes into [`Envelopes`].
+    pub request: u32,
     pub resource: u32,
     pub scope: u32,
     /// Which of a merger's inputs it came from.
@@ -41,13 +45,13 @@ impl Span {
     }
 }
 
-/// An envelope is all fields of a `ResourceSpans` or `ScopeSpans` but its children, unknown ones included.
+/// An envelope is all fields of a request, `ResourceSpans` or `ScopeSpans` but its children, unknown ones included.
 #[derive(Debug, Default)]
 pub struct Envelopes {
     bytes: Vec<u8>,
     ranges: Vec<Range<usize>>,
-    /// Unknown fields of the request itself.
-    request: Vec<u8>,
+    /// Whether any request had fields of its own, which today can only be unknown ones.
+    has_request_fields: bool,
 }
 
 impl Envelopes {
@@ -56,7 +60,13 @@ impl Envelopes {
     }
 
     pub fn size(&self) -> usize {
-        self.bytes.len() + self.request.len()
+        self.bytes.len()
+    }
+
+    /// The fields of the requests that these spans came in.
+    fn request_fields(&self, spans: &[Span]) -> impl Iterator<Item = &[u8]> {
+        let requests = self.has_request_fields.then(|| spans.iter().map(|span| span.request).collect::<BTreeSet<_>>());
+        requests.into_iter().flatten().map(|request| self.get(request))
     }
 
     fn scope_size(&self, spans: &[Span]) -> usize {
@@ -70,7 +80,8 @@ impl Envelopes {
 
     /// The size of what [`Envelopes::write`] writes.
     pub fn request_size(&self, spans: &[Span]) -> usize {
-        self.request.len() + by_resource(spans).map(|spans| delimited_size(self.resource_size(spans))).sum::<usize>()
+        self.request_fields(spans).map(<[u8]>::len).sum::<usize>()
+            + by_resource(spans).map(|spans| delimited_size(self.resource_size(spans))).sum::<usize>()
     }
 
     /// Writes a request of `spans`, which are sorted by group, and reports where each one's bytes now start.
@@ -88,7 +99,7 @@ impl Envelopes {
                 }
             }
         }
-        out.extend_from_slice(&self.request);
+        self.request_fields(spans).for_each(|fields| out.extend_from_slice(fields));
     }
 }
 
@@ -107,10 +118,26 @@ pub struct Scanner {
     pub spans: Vec<Span>,
     /// Valid envelopes by depth and hash.
     known: HashMap<(u32, u64), u32>,
+    envelope_limit: usize,
 }
 
 /// An envelope's index, or why the spans in it are invalid.
 type Envelope = Result<u32, DecodeError>;
+
+/// What was wrong with a request.
+#[derive(Default)]
+struct Findings {
+    refusal: Option<Refusal>,
+    bad_envelope: Option<DecodeError>,
+}
+
+impl Findings {
+    fn note(&mut self, envelope: &Envelope) {
+        if let Err(error) = envelope {
+            self.bad_envelope.get_or_insert_with(|| error.clone());
+        }
+    }
+}
 
 impl Scanner {
     /// Appends the request's valid spans and reports the others. After an error, nothing was appended.
@@ -130,41 +157,48 @@ impl Scanner {
         if request.len() > MAX_REQUEST_BYTES {
             return Err(DecodeError::TooLarge);
         }
-        let mut unknown = Vec::new();
-        copy_other_fields(request, 0, &[RESOURCE_SPANS_FIELD], &mut unknown)?;
-        if !unknown.is_empty() && unknown.len() == request.len() {
+        let (mut findings, spans_before) = (Findings::default(), self.spans.len());
+        self.envelope_limit = self.envelopes.ranges.len() + MAX_ENVELOPES;
+        let (own, has_resources) = self.envelope(&REQUEST, request, 0, &[RESOURCE_SPANS_FIELD])?;
+        let own = own?;
+        if !has_resources && !request.is_empty() {
             return Err(DecodeError::NotTraces);
         }
-        let mut refusal = None;
+        self.envelopes.has_request_fields |= !self.envelopes.get(own).is_empty();
         for_each_child(request, 0, RESOURCE_SPANS_FIELD, "resourceSpans", |resource_spans| {
             let (resource, has_scopes) =
                 self.envelope(&RESOURCE_SPANS, resource_spans, 1, &[CHILD_FIELD, LEGACY_SCOPE_FIELD])?;
+            findings.note(&resource);
             let scope_field = if has_scopes { CHILD_FIELD } else { LEGACY_SCOPE_FIELD };
             for_each_child(resource_spans, 1, scope_field, "scopeSpans", |scope_spans| {
-                self.scan_scope(request, scope_spans, &resource, &mut refusal)
+                self.scan_scope(request, scope_spans, own, &resource, &mut findings)
             })
         })?;
-        if !self.envelopes.request.ends_with(&unknown) {
-            self.envelopes.request.append(&mut unknown);
+        match findings {
+            // Protobuf of another kind can look like invalid resources without spans. Success would hide its loss.
+            Findings { refusal: None, bad_envelope: Some(error) } if self.spans.len() == spans_before => Err(error),
+            Findings { refusal, .. } => Ok(refusal),
         }
-        Ok(refusal)
     }
 
     fn scan_scope(
         &mut self,
         request: &[u8],
         scope_spans: &[u8],
+        own: u32,
         resource: &Envelope,
-        refusal: &mut Option<Refusal>,
+        findings: &mut Findings,
     ) -> Result<(), DecodeError> {
         let (scope, _) = self.envelope(&SCOPE_SPANS, scope_spans, 2, &[CHILD_FIELD])?;
+        findings.note(&scope);
+        let refusal = &mut findings.refusal;
         let group = resource.clone().and_then(|resource| Ok((resource, scope?)));
         for_each_child(scope_spans, 2, CHILD_FIELD, "spans", |span| {
             match (&group, validate::span(span)) {
                 (&Ok((resource, scope)), Ok((trace_id, span_id))) => {
                     let start = (span.as_ptr().addr() - request.as_ptr().addr()) as u32;
                     let length = span.len() as u32;
-                    self.spans.push(Span { trace_id, span_id, resource, scope, input: 0, start, length });
+                    self.spans.push(Span { trace_id, span_id, request: own, resource, scope, input: 0, start, length });
                 }
                 (Err(error), _) => {
                     Refusal::count(refusal, || format!("{} has an invalid resource or scope: {error}", describe(span)));
@@ -195,6 +229,9 @@ impl Scanner {
         if let Some(outcome) = existing {
             self.envelopes.bytes.truncate(start);
             return Ok((outcome, has_children));
+        }
+        if self.envelopes.ranges.len() >= self.envelope_limit {
+            return Err(DecodeError::TooManyResources);
         }
         let index = self.envelopes.ranges.len() as u32;
         self.envelopes.ranges.push(start..self.envelopes.bytes.len());

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use super::Error;
@@ -75,7 +75,9 @@ impl Folder {
 
     /// Keeps a whole segment past its release. That takes no space and no reading.
     pub fn link_aside(&self, id: u64) -> io::Result<PathBuf> {
-        let path = self.0.join("set-aside").join(segment::file_name(id));
+        // With the inode in the name, a link that exists already is to this very file.
+        let name = format!("inode-{}-{}", fs::metadata(self.segment(id))?.ino(), segment::file_name(id));
+        let path = self.0.join("set-aside").join(name);
         match fs::hard_link(self.segment(id), &path) {
             Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
             _ => sync(&self.0.join("set-aside")).map(|()| path),

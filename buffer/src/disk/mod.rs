@@ -24,7 +24,8 @@ use self::segment::{Active, Stretch};
 
 /// Space comes back a segment at a time.
 const MAX_SEGMENT_BYTES: u64 = 16 << 20;
-const EIO: i32 = 5;
+/// EIO, and the EBADMSG and EUCLEAN with which Linux file systems report corruption.
+const UNREADABLE: [i32; 3] = [5, 74, 117];
 
 /// Why the log cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -169,7 +170,7 @@ impl DiskLog {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 (Found::Damage { bytes: rest, kept_in: None }, rest)
             }
-            Err(error) if error.raw_os_error() == Some(EIO) => {
+            Err(error) if error.raw_os_error().is_some_and(|code| UNREADABLE.contains(&code)) => {
                 let kept_in = self.folder.link_aside(at.segment).map_err(|error| self.folder.error(error))?;
                 (Found::Damage { bytes: rest, kept_in: Some(kept_in) }, rest)
             }
@@ -202,9 +203,12 @@ impl DiskLog {
     pub fn release(&self, position: Position) -> Result<(), Error> {
         let mut active = self.active.lock();
         let mut index = self.index.lock();
-        index.released = index.released.max(position);
+        // Never backwards: the cursor also keeps segment IDs from being used again.
+        if position > index.released {
+            index.released = position;
+            let _ = cursor::save(&self.cursor, position);
+        }
         let released = index.released;
-        let _ = cursor::save(&self.cursor, released);
         while let Some(oldest) = index.segments.first_entry()
             && (Position { segment: *oldest.key(), offset: *oldest.get() }) <= released
         {

@@ -45,6 +45,8 @@ pub struct KafkaSettings {
 impl KafkaSettings {
     /// `brokers` is a comma-separated list of `host:port`.
     pub fn new(brokers: impl Into<String>) -> Self {
+        // Left to librdkafka, OpenSSL would free its state at exit, under threads that are still connecting.
+        openssl_sys::init();
         Self { brokers: brokers.into(), options: BTreeMap::new() }
     }
 

@@ -151,6 +151,9 @@ fn create(kafka: &KafkaSettings, spec: &TopicSpec, brokers: usize) -> Result<(),
         Some(Err((topic, code))) => Err(Error::CannotCreate { topic, cause: code.to_string() }),
         _ => {
             tracing::info!(topic = spec.name, spec.partitions, replication, retention_ms, "created the topic");
+            if spec.replication.is_none() && replication < 3 {
+                tracing::warn!(topic = spec.name, "only {brokers} of the 3 brokers that safe replication needs are up");
+            }
             Ok(())
         }
     }

@@ -1,7 +1,10 @@
 //! What a backend's answer means.
 
+use std::io::Read;
 use std::time::{Duration, SystemTime};
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_NO_PAD;
 use http::header::{CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderMap, StatusCode};
 use prost::Message;
@@ -9,6 +12,8 @@ use spanferry_schema::{Outage, Refusal, StoreError, Stored, grpc, response};
 use tonic::Code;
 use tonic_types::StatusExt;
 
+/// A real answer is a few hundred bytes. The rest of a longer one is not read.
+pub const MAX_ANSWER_BYTES: usize = 1 << 20;
 const MAX_REASON_CHARS: usize = 400;
 
 #[derive(Default)]
@@ -34,6 +39,7 @@ impl Answer {
             400 if message.contains("body too large") => return Err(StoreError::TooLarge(reason)),
             400 | 409 | 422 => return Err(StoreError::Rejected(reason)),
             429 => Outage::Throttled,
+            503 if self.retry_after().is_some() => Outage::Throttled,
             _ => Outage::Failing,
         };
         Err(StoreError::Unavailable { outage, reason, retry_after: self.retry_after() })
@@ -54,7 +60,7 @@ impl Answer {
     }
 
     pub fn judge_grpc(&self) -> Result<Stored, StoreError> {
-        let Some(status) = tonic::Status::from_header_map(&self.headers) else {
+        let Some(status) = self.grpc_status() else {
             let no_status =
                 StoreError::unavailable(Outage::Unreachable, "the answer has no gRPC status; check the URL's port");
             // A proxy's error, which means what it does in HTTP.
@@ -64,9 +70,11 @@ impl Answer {
         let retry_info = status.get_details_retry_info();
         let outage = match status.code() {
             Code::Ok => {
-                let message = grpc::unframe(&self.body.clone().into()).map(|(message, _)| message).unwrap_or_default();
-                return Ok(self.stored(response::from_protobuf(&message).unwrap_or_default()));
+                // It may be a partial success, so the batch is kept as one.
+                let unreadable = || Some(Refusal { spans: 0, reason: "its answer cannot be read".into() });
+                return Ok(self.stored(self.grpc_refusal().unwrap_or_else(unreadable)));
             }
+            Code::Unavailable if retry_info.is_some() => Outage::Throttled,
             Code::ResourceExhausted if retry_info.is_some() => Outage::Throttled,
             Code::ResourceExhausted => return Err(StoreError::TooLarge(reason)),
             // How tonic says it.
@@ -77,6 +85,32 @@ impl Answer {
             _ => Outage::Failing,
         };
         Err(StoreError::Unavailable { outage, reason, retry_after: retry_info.and_then(|info| info.retry_delay) })
+    }
+
+    fn grpc_status(&self) -> Option<tonic::Status> {
+        // Decoded here, because `tonic` panics if it is not base64.
+        let mut headers = self.headers.clone();
+        let details = headers.remove("grpc-status-details-bin");
+        let details = details.and_then(|text| STANDARD_NO_PAD.decode(text.to_str().ok()?.trim_end_matches('=')).ok());
+        let status = tonic::Status::from_header_map(&headers)?;
+        Some(tonic::Status::with_details(status.code(), status.message(), details.unwrap_or_default().into()))
+    }
+
+    /// `None` if the message cannot be read. Servers compress it the way the request was.
+    fn grpc_refusal(&self) -> Option<Option<Refusal>> {
+        if self.body.is_empty() {
+            return Some(None);
+        }
+        let (message, compressed) = grpc::unframe(&self.body.clone().into())?;
+        let decoder: Box<dyn Read> = match self.headers.get("grpc-encoding").map(|name| name.as_bytes()) {
+            _ if !compressed || message.is_empty() => Box::new(&*message),
+            Some(b"gzip") => Box::new(flate2::bufread::GzDecoder::new(&*message)),
+            Some(b"zstd") => Box::new(zstd::Decoder::with_buffer(&*message).ok()?),
+            _ => return None,
+        };
+        let mut plain = Vec::new();
+        decoder.take(MAX_ANSWER_BYTES as u64).read_to_end(&mut plain).ok()?;
+        response::from_protobuf(&plain).ok()
     }
 
     fn content_type(&self) -> String {
@@ -151,6 +185,23 @@ mod tests {
     }
 
     #[test]
+    fn a_compressed_partial_success_is_seen_and_an_unreadable_answer_is_no_full_success() {
+        let refusal = Refusal { spans: 2, reason: "too old".into() };
+        let message = zstd::encode_all(&*response::to_protobuf(Some(&refusal)), 1).unwrap();
+        let refused = |encoding: &str| {
+            let headers =
+                [("grpc-status", "0"), ("grpc-encoding", encoding), ("grpc-status-details-bin", "not base64!")];
+            let headers = headers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
+            Answer { headers, body: grpc::frame(&message, true).into(), ..Answer::default() }
+                .judge_grpc()
+                .unwrap()
+                .refused
+        };
+        assert_eq!(refused("zstd"), Some(refusal));
+        assert!(refused("snappy").is_some());
+    }
+
+    #[test]
     fn too_large_is_recognised_in_each_dialect() {
         for answer in [
             http(413, &[], b""),
@@ -165,7 +216,7 @@ mod tests {
     #[test]
     fn delays_are_read_as_seconds_dates_and_retry_info() {
         let minute = Duration::from_secs(60);
-        assert_eq!(delay(http(429, &[("retry-after", "60")], b"")), minute);
+        assert_eq!([429, 503].map(|status| delay(http(status, &[("retry-after", "60")], b""))), [minute; 2]);
         let date = httpdate::fmt_http_date(SystemTime::now() + minute);
         assert!((minute / 2..=minute).contains(&delay(http(429, &[("retry-after", &date)], b""))));
         let details = ErrorDetails::with_retry_info(Some(minute));

@@ -1,7 +1,11 @@
 //! The headers that the user configured. Any of them may be a secret.
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName, HeaderValue};
+use percent_encoding::percent_decode_str;
+use reqwest::Url;
 use spanferry_buffer::Secret;
 
 use super::{BackendError, BackendSettings};
@@ -44,8 +48,28 @@ impl Headers {
     }
 }
 
-/// The parts of the headers that must not come back in a backend's error message.
-pub fn secrets(headers: &HeaderMap) -> Vec<String> {
-    let credentials = headers.values().filter_map(|value| value.to_str().ok()?.rsplit(' ').next());
-    credentials.filter(|secret| secret.len() >= SHORTEST_SECRET).map(String::from).collect()
+/// What a request carries that must not come back in a backend's error message.
+pub fn secrets(headers: &HeaderMap, url: &Url) -> Vec<String> {
+    let credentials = headers.values().filter_map(|value| Some(value.to_str().ok()?.rsplit(' ').next()?.to_owned()));
+    let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
+    let password = url.password().map(decode);
+    let basic = [STANDARD.encode(format!("{}:{}", decode(url.username()), password.as_deref().unwrap_or_default()))];
+    let in_url =
+        url.query().map(String::from).into_iter().chain(url.query_pairs().map(|(_, value)| value.into_owned()));
+    credentials.chain(basic).chain(password).chain(in_url).filter(|secret| secret.len() >= SHORTEST_SECRET).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_urls_credentials_are_secret_in_the_forms_that_are_sent() {
+        let found = secrets(&HeaderMap::new(), &"https://user:p%40ssword@backend/?key=query-secret".parse().unwrap());
+        assert!(
+            ["dXNlcjpwQHNzd29yZA==", "p@ssword", "query-secret"]
+                .iter()
+                .all(|secret| found.contains(&secret.to_string()))
+        );
+    }
 }

@@ -10,12 +10,9 @@ use http_body_util::BodyExt;
 use reqwest::{Client, Url};
 use spanferry_schema::{Outage, SpanBatch, StoreError, Stored, Storer, async_trait, grpc};
 
-use super::answer::Answer;
+use super::answer::{Answer, MAX_ANSWER_BYTES};
 use super::headers::{self, Headers};
 use super::{BackendError, BackendSettings, Compression, tls};
-
-/// A real answer is a few hundred bytes. The rest of a longer one is not read.
-const MAX_ANSWER_BYTES: usize = 1 << 20;
 
 pub struct OtlpBackend {
     client: Client,
@@ -48,10 +45,7 @@ impl OtlpBackend {
     }
 
     async fn post(&self, headers: HeaderMap, body: Bytes, encoding: Option<&str>) -> Result<Answer, reqwest::Error> {
-        let mut secrets = headers::secrets(&headers);
-        secrets.extend(
-            self.url.password().into_iter().chain(self.url.query()).filter(|part| !part.is_empty()).map(String::from),
-        );
+        let secrets = headers::secrets(&headers, &self.url);
         let mut request = self.client.post(self.url.clone()).headers(headers);
         if let Some(encoding) = encoding {
             request = request.header(if self.is_grpc { "grpc-encoding" } else { CONTENT_ENCODING.as_str() }, encoding);

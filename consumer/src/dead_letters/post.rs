@@ -72,7 +72,10 @@ impl Post {
                 self.queue.push_back(Pending { letter, sources, failed: false });
             }
             Mail::Abandon(leases) => {
-                self.queue.retain(|pending| pending.sources.iter().any(|source| !leases.contains(&source.lease)));
+                self.queue.retain_mut(|pending| {
+                    pending.sources.retain(|source| !leases.contains(&source.lease));
+                    !pending.sources.is_empty()
+                });
             }
         }
     }
@@ -129,6 +132,9 @@ fn start_writer(settings: &Settings) -> Result<TopicWriter, kafka::Error> {
     let main_limit = kafka::describe_topic(&settings.kafka, &settings.topic)?.max_message_bytes.unwrap_or(8 * MIB);
     let mut topic = TopicSpec::new(topic_for(&settings.topic));
     (topic.partitions, topic.retention) = (1, None);
+    // Not by the brokers that happen to be up: dead letters are often written when something is down.
+    let main = kafka::find_topic(&settings.kafka.observer(&settings.group)?, &settings.topic)?;
+    topic.replication = Some(main.replication.max(1) as i32);
     // Room for the largest record of the main topic, even if its writer compressed it better, and our headers.
     topic.max_message_bytes = Some((2 * main_limit + MIB).min(1000 * MIB));
     let mut writer = WriterSettings::new(settings.kafka.clone(), topic);

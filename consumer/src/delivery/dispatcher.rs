@@ -229,7 +229,7 @@ impl Dispatcher {
             return (vec![item], None);
         }
         if item.parcel.batch.len() == 1 {
-            item.trial = Some(Trial::new(now));
+            (item.parcel, item.trial) = (item.parcel.first_alone(), Some(Trial::new(now)));
             let suspected = Outcome::Suspected(item.parcel.clone(), error);
             return (vec![item], Some(suspected));
         }

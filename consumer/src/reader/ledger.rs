@@ -9,6 +9,8 @@ use crate::parcel::{Lease, Source};
 
 /// What a record costs beyond its value, so that a flood of tiny ones is bounded too.
 const RECORD_OVERHEAD: usize = 128;
+/// One giant stuck record clogs its own partition, and must not use up the allowance of all.
+const MOST_PER_STUCK_RECORD: usize = 16 << 20;
 
 #[derive(Debug)]
 struct Owed {
@@ -110,6 +112,7 @@ impl Ledger {
             owed.stuck = true;
             account.moving_bytes -= owed.bytes;
             self.moving_bytes -= owed.bytes;
+            owed.bytes = owed.bytes.min(MOST_PER_STUCK_RECORD);
             account.stuck_bytes += owed.bytes;
             self.stuck_bytes += owed.bytes;
         }

@@ -5,6 +5,7 @@ mod payload;
 
 use std::io;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant, SystemTime};
@@ -14,7 +15,7 @@ use parking_lot::Mutex;
 use spanferry_buffer::disk::DiskLog;
 use spanferry_buffer::kafka::TopicWriter;
 use spanferry_schema::{Every, SpanBatch};
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::{Notify, OwnedSemaphorePermit, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use self::payload::Encoder;
@@ -44,11 +45,13 @@ pub struct SpoolStatus {
 struct Shared {
     log: DiskLog,
     appended: Notify,
+    drain_is_stuck: AtomicBool,
     oldest: Mutex<Option<SystemTime>>,
     refusal: Mutex<Option<(Instant, String)>>,
 }
 
-type Append = (SpanBatch, oneshot::Sender<Result<(), String>>);
+/// The permit travels along, so that a batch whose sender gave up still counts while it waits for a slow disk.
+type Append = (SpanBatch, OwnedSemaphorePermit, oneshot::Sender<Result<(), String>>);
 
 pub struct Spool {
     shared: Arc<Shared>,
@@ -63,8 +66,13 @@ impl Spool {
         let log = DiskLog::open(folder, max_bytes).map_err(StartError::Spool)?;
         tracing::info!(folder = %log.path().display(), bytes = log.pending_bytes(), "opened the spool");
         counter!(SPOOLED).increment(0);
-        let shared =
-            Arc::new(Shared { log, appended: Notify::new(), oldest: Mutex::default(), refusal: Mutex::default() });
+        let shared = Arc::new(Shared {
+            log,
+            appended: Notify::new(),
+            drain_is_stuck: false.into(),
+            oldest: Mutex::default(),
+            refusal: Mutex::default(),
+        });
         let (appends, inbox) = mpsc::channel();
         let mut spool = Self { shared, appends: Some(appends), stop: CancellationToken::new(), threads: Vec::new() };
 
@@ -86,14 +94,19 @@ impl Spool {
     }
 
     /// Returns once the batch is synced.
-    pub async fn append(&self, batch: SpanBatch) -> Result<(), String> {
+    pub async fn append(&self, batch: SpanBatch, permit: OwnedSemaphorePermit) -> Result<(), String> {
         let (answer, answered) = oneshot::channel();
-        let _ = self.appends.as_ref().map(|appends| appends.send((batch, answer)));
+        let _ = self.appends.as_ref().map(|appends| appends.send((batch, permit, answer)));
         answered.await.unwrap_or_else(|_| Err("it has stopped".into()))
     }
 
     pub fn is_empty(&self) -> bool {
         self.shared.log.pending_bytes() == 0
+    }
+
+    /// Whether the drain has something to send, and can read it.
+    pub fn is_draining(&self) -> bool {
+        !self.is_empty() && !self.shared.drain_is_stuck.load(Ordering::Relaxed)
     }
 
     pub fn status(&self) -> SpoolStatus {
@@ -122,7 +135,7 @@ fn append_in_groups(shared: &Shared, inbox: &mpsc::Receiver<Append>, mut encoder
     let mut warnings = Every::default();
     while let Ok(first) = inbox.recv() {
         let (mut payloads, mut waiting, mut bytes, mut spans) = (Vec::new(), Vec::new(), 0, 0);
-        for (batch, answer) in [first].into_iter().chain(inbox.try_iter()) {
+        for (batch, _permit, answer) in [first].into_iter().chain(inbox.try_iter()) {
             match encoder.encode(&batch) {
                 Ok(payload) => {
                     (bytes, spans) = (bytes + payload.len(), spans + batch.len());

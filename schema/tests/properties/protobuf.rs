@@ -173,6 +173,8 @@ fn nesting_passes_up_to_a_depth_that_prost_still_reads() {
 #[test]
 fn protobuf_of_another_kind_is_no_empty_success() {
     assert_eq!(SpanBatch::parse(delimited(7, b"other")).unwrap_err(), DecodeError::NotTraces);
+    let zipkin_root_span = [delimited(1, &[0xab; 16]), delimited(3, &[0xcd; 8]), delimited(5, b"get")].concat();
+    assert!(SpanBatch::parse(delimited(1, &zipkin_root_span)).is_err());
     assert!(parse(b"").is_empty());
 }
 
@@ -200,4 +202,18 @@ fn responses_agree_with_prost() {
     for json in [response::to_json(Some(&refusal)), serde_json::to_value(partial(300)).unwrap()] {
         assert_eq!(response::from_json(json.to_string().as_bytes()), Ok(Some(refusal.clone())));
     }
+}
+
+#[test]
+fn a_records_own_unknown_fields_stay_with_its_spans() {
+    let [plain, extended] = [1, 2].map(|id| request_of(vec![plain_span(id)]).encode_to_vec());
+    let extended = [extended, delimited(9, b"unknown")].concat();
+    let halves = merge([&plain, &extended]).halves();
+    assert_eq!(halves.map(|half| half.otlp().to_vec()), [plain, extended]);
+}
+
+#[test]
+fn a_flood_of_distinct_resources_is_refused() {
+    let flood: Vec<u8> = (0..200_001).flat_map(|n| delimited(1, &delimited(3, n.to_string().as_bytes()))).collect();
+    assert_eq!(SpanBatch::parse(flood).unwrap_err(), DecodeError::TooManyResources);
 }
