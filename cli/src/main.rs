@@ -24,8 +24,14 @@ fn main() -> ExitCode {
 }
 
 fn run(cli: Cli) -> anyhow::Result<()> {
+    keep_freed_buffers();
     logging::init(&cli.log)?;
-    let runtime = tokio::runtime::Runtime::new()?;
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    if std::env::var_os("TOKIO_WORKER_THREADS").is_none() {
+        // librdkafka's own threads do the other half of the work, and idle workers cost wake-ups.
+        runtime.worker_threads(std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2)));
+    }
+    let runtime = runtime.enable_all().build()?;
     let result = runtime.block_on(async {
         match cli.command {
             Command::Produce(args) => commands::produce::run(args).await,
@@ -36,4 +42,10 @@ fn run(cli: Cli) -> anyhow::Result<()> {
     // A call that is blocked on an unreachable broker must not hold up the exit.
     runtime.shutdown_background();
     result
+}
+
+/// glibc maps and unmaps every block larger than the largest it has seen freed, which costs a page fault per 4 KiB
+/// of each request. Freeing one large block first has it reuse them.
+fn keep_freed_buffers() {
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(8 << 20)));
 }

@@ -29,6 +29,13 @@ impl Parcel {
         self.batch.inputs().map(|input| self.sources[input])
     }
 
+    /// The same, with each record's spans together, which the ledger books in one step.
+    pub fn sources_by_record(&self) -> Vec<Source> {
+        let mut spans = vec![0; self.sources.len()];
+        self.batch.inputs().for_each(|input| spans[input] += 1);
+        self.sources.iter().zip(spans).flat_map(|(&source, spans)| std::iter::repeat_n(source, spans)).collect()
+    }
+
     pub fn filter(&self, keep: impl FnMut(usize) -> bool) -> Self {
         self.with(self.batch.filter(keep))
     }

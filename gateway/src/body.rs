@@ -12,6 +12,7 @@ use crate::failure::Failure;
 
 /// 32 MiB: four times what zstd uses at any ordinary level. The decoder allocates it outside the budget.
 const MAX_ZSTD_WINDOW_LOG: u32 = 25;
+const PREALLOCATED_BYTES: usize = 4 << 20;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Encoding {
@@ -31,31 +32,26 @@ impl Encoding {
     }
 }
 
-/// Grows the buffer and its reservation together, by doubling, but not beyond `most`.
-fn make_room(buffer: &mut Vec<u8>, needed: usize, most: usize, reservation: &mut Reservation) -> Result<(), Failure> {
-    if needed > buffer.capacity() {
-        let capacity = (2 * buffer.capacity()).min(most).max(needed);
-        reservation.grow(capacity - buffer.capacity())?;
-        buffer.reserve_exact(capacity - buffer.len());
-    }
-    Ok(())
-}
-
-/// Reserves as bytes arrive, so that a sender cannot claim much memory just by announcing a length.
+/// Reserves as bytes arrive, so that a sender cannot claim memory just by announcing a length.
 pub async fn read(body: &mut Body, limit: usize, reservation: &mut Reservation) -> Result<Bytes, Failure> {
-    let announced = body.size_hint().exact().map(|length| usize::try_from(length).unwrap_or(usize::MAX));
-    if announced.is_some_and(|length| length > limit) {
+    let announced = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
+    if announced > limit {
         return Err(Failure::over_limit(limit));
     }
     let mut bytes = Vec::new();
     while let Some(frame) = body.frame().await {
         let Ok(data) = frame.map_err(|_| Failure::Incomplete)?.into_data() else { continue };
-        let needed = bytes.len() + data.len();
-        if needed > limit {
+        if bytes.len() + data.len() > limit {
             return Err(Failure::over_limit(limit));
         }
-        let trusted = announced.unwrap_or(0).min(needed.saturating_mul(16));
-        make_room(&mut bytes, needed.max(trusted), announced.unwrap_or(limit), reservation)?;
+        reservation.grow(data.len())?;
+        if bytes.is_empty() {
+            if data.len() == announced {
+                return Ok(data);
+            }
+            // Only address space until it is written to, and it saves copying as the body grows.
+            bytes.reserve_exact(announced.min(PREALLOCATED_BYTES));
+        }
         bytes.extend_from_slice(&data);
     }
     Ok(bytes.into())
@@ -84,9 +80,10 @@ pub fn decompress(
     };
     let mut out = Vec::new();
     loop {
-        let needed = (out.len() + (64 << 10)).min(limit + 1);
-        make_room(&mut out, needed, limit + 1, reservation)?;
-        let step = out.capacity() - out.len();
+        // Doubling, but only to one byte past the limit.
+        let step = out.len().max(64 << 10).min(limit + 1 - out.len());
+        reservation.grow(step)?;
+        out.reserve_exact(step);
         let read = decoder.by_ref().take(step as u64).read_to_end(&mut out).map_err(corrupt)?;
         if out.len() > limit {
             return Err(Failure::over_limit(limit));

@@ -20,7 +20,7 @@ const ACCEPTED: &str = "spanferry_spans_accepted_total";
 const REFUSED: &str = "spanferry_spans_refused_total";
 const REQUESTS_REFUSED: &str = "spanferry_requests_refused_total";
 /// Work on more bytes than this would hold up other connections, so it moves to a blocking thread.
-const INLINE_BYTES: usize = 512 << 10;
+const INLINE_BYTES: usize = 2 << 20;
 
 /// What senders may ask of a [`Gateway`].
 #[derive(Debug, Clone)]
@@ -119,7 +119,7 @@ impl Gateway {
         let limit = self.limits.request_bytes;
         let Payload { bytes, mut reservation } = payload;
         let (bytes, _reservation) = self
-            .compute(bytes.len(), move || {
+            .compute(if encoding == Encoding::Identity { 0 } else { bytes.len() * 8 }, move || {
                 body::decompress(bytes, encoding, limit, &mut reservation).map(|bytes| (bytes, reservation))
             })
             .await?;

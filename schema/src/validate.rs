@@ -12,25 +12,17 @@ pub fn message(schema: &Message, bytes: &[u8], depth: u32) -> Result<(), DecodeE
     if depth > MAX_DEPTH {
         return Err(DecodeError::TooDeep);
     }
-    let mut reader = Reader::new(bytes, depth);
-    while let Some(field) = reader.field()? {
-        check(schema, field, depth)?;
-    }
-    Ok(())
+    walk(schema, bytes, depth, |_| {})
 }
 
 /// Validates a span and returns its IDs.
 pub fn span(bytes: &[u8]) -> Result<(TraceId, SpanId), DecodeError> {
     let (mut trace_id, mut span_id) = ([0; 16], [0; 8]);
-    let mut reader = Reader::new(bytes, SPAN_DEPTH);
-    while let Some(field) = reader.field()? {
-        check(&SPAN, field, SPAN_DEPTH)?;
-        match field.number {
-            1 => trace_id = field.value.try_into().unwrap_or_default(),
-            2 => span_id = field.value.try_into().unwrap_or_default(),
-            _ => {}
-        }
-    }
+    walk(&SPAN, bytes, SPAN_DEPTH, |id| match id.number {
+        1 => trace_id = id.value.try_into().unwrap_or_default(),
+        2 => span_id = id.value.try_into().unwrap_or_default(),
+        _ => {}
+    })?;
     if trace_id == [0; 16] {
         return Err(DecodeError::MissingId("traceId"));
     }
@@ -41,31 +33,61 @@ pub fn span(bytes: &[u8]) -> Result<(TraceId, SpanId), DecodeError> {
 }
 
 #[inline(always)]
-fn check(schema: &Message, field: Field<'_>, depth: u32) -> Result<(), DecodeError> {
-    let Some(known) = schema.field(field.number) else { return Ok(()) };
-    if field.wire_type != known.kind.wire_type() {
-        return Err(DecodeError::WrongType(known.name));
-    }
-    let value = field.value;
-    match known.kind {
-        Kind::Attribute if depth + 2 <= MAX_DEPTH && is_short_ascii_attribute(value) => Ok(()),
-        Kind::Attribute => message(&KEY_VALUE, value, depth + 1),
-        Kind::Message(inner) => message(inner, value, depth + 1),
-        Kind::String if !value.is_ascii() && str::from_utf8(value).is_err() => Err(DecodeError::NotUtf8(known.name)),
-        Kind::Id(expected) if !value.is_empty() && value.len() != expected => {
-            Err(DecodeError::IdLength { field: known.name, expected, actual: value.len() })
+fn walk(schema: &Message, bytes: &[u8], depth: u32, mut found_id: impl FnMut(Field<'_>)) -> Result<(), DecodeError> {
+    let mut reader = Reader::new(bytes, depth);
+    let mut try_shortcut = depth + 2 <= MAX_DEPTH;
+    loop {
+        let rest = reader.rest();
+        let Some(field) = reader.field()? else { return Ok(()) };
+        let Some(known) = schema.field(field.number) else { continue };
+        if field.wire_type != known.kind.wire_type() {
+            return Err(DecodeError::WrongType(known.name));
         }
-        _ => Ok(()),
+        let value = field.value;
+        match known.kind {
+            Kind::Attribute => match try_shortcut.then(|| plain_attributes(rest)).flatten() {
+                Some(length @ 1..) => reader = Reader::new(&rest[length..], depth),
+                declined => {
+                    // Scanning the same run again for each of its attributes would take quadratic time.
+                    try_shortcut = declined.is_some();
+                    message(&KEY_VALUE, value, depth + 1)?;
+                }
+            },
+            Kind::Message(_) if value.is_empty() && depth < MAX_DEPTH => {}
+            Kind::Message(inner) => message(inner, value, depth + 1)?,
+            Kind::String if !value.is_ascii() && str::from_utf8(value).is_err() => {
+                return Err(DecodeError::NotUtf8(known.name));
+            }
+            Kind::Id(expected) if !value.is_empty() && value.len() != expected => {
+                return Err(DecodeError::IdLength { field: known.name, expected, actual: value.len() });
+            }
+            Kind::Id(_) => found_id(field),
+            _ => {}
+        }
     }
 }
 
-/// Recognises `{key: "text", value: {stringValue: "text"}}` with one-byte lengths. Its framing is ASCII too,
-/// so one scan covers the lengths and both strings.
-#[inline(always)]
-fn is_short_ascii_attribute(bytes: &[u8]) -> bool {
-    let [0x0a, key_length, rest @ ..] = bytes else { return false };
-    let Some([0x12, value_length, 0x0a, text_length, text @ ..]) = rest.get(usize::from(*key_length)..) else {
-        return false;
-    };
-    usize::from(*text_length) == text.len() && usize::from(*value_length) == text.len() + 2 && bytes.is_ascii()
+/// The length of the leading run of attributes that are `{key, stringValue}` or `{key, intValue}` with one-byte
+/// lengths, as most are. Their framing is ASCII too, so one scan checks all their strings; `None` if it fails.
+fn plain_attributes(bytes: &[u8]) -> Option<usize> {
+    let field_key = *bytes.first()?;
+    let (mut checked, mut end) = (0, 0);
+    while let [key @ ..0x80, length @ ..0x80, rest @ ..] = &bytes[end..]
+        && *key == field_key
+        && let Some([0x0a, name_length, attribute @ ..]) = rest.get(..usize::from(*length))
+        && let Some([0x12, value_length, value @ ..]) = attribute.get(usize::from(*name_length)..)
+        && usize::from(*value_length) == value.len()
+    {
+        let behind = end + 2 + usize::from(*length);
+        match value {
+            [0x0a, text_length, text @ ..] if usize::from(*text_length) == text.len() => {}
+            [0x18, more @ .., ..0x80] if more.len() < 9 && more.iter().all(|byte| *byte >= 0x80) => {
+                bytes[checked..behind - value.len()].is_ascii().then_some(())?;
+                checked = behind;
+            }
+            _ => break,
+        }
+        end = behind;
+    }
+    bytes[checked..end].is_ascii().then_some(end)
 }

@@ -89,7 +89,7 @@ impl Delivery {
         match outcome {
             Outcome::Delivered(parcel) => {
                 counter!(DELIVERED).increment(parcel.batch.len() as u64);
-                let _ = self.reports.send(Report::Confirmed(parcel.span_sources().collect()));
+                let _ = self.reports.send(Report::Confirmed(parcel.sources_by_record()));
             }
             Outcome::Suspected(parcel, error) => {
                 tracing::debug!("{} keeps failing: {error}", parcel.batch.describe(0).unwrap_or_default());

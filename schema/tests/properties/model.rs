@@ -26,7 +26,7 @@ fn value() -> impl Strategy<Value = AnyValue> {
     let leaf = prop_oneof![
         4 => text().prop_map(Value::StringValue),
         1 => any::<bool>().prop_map(Value::BoolValue),
-        1 => any::<i64>().prop_map(Value::IntValue),
+        2 => (any::<i64>(), 0..64).prop_map(|(number, shift)| Value::IntValue(number >> shift)),
         1 => any::<f64>().prop_map(Value::DoubleValue),
         1 => vec(any::<u8>(), 0..9).prop_map(Value::BytesValue),
     ];
@@ -46,7 +46,7 @@ pub fn attribute((key, value): (String, AnyValue)) -> KeyValue {
 }
 
 fn attributes() -> BoxedStrategy<Vec<KeyValue>> {
-    vec((text(), value()).prop_map(attribute), 0..3).boxed()
+    vec((text(), value()).prop_map(attribute), 0..5).boxed()
 }
 
 fn span() -> impl Strategy<Value = Span> {

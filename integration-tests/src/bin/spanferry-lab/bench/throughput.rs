@@ -28,8 +28,12 @@ pub fn send_all(url: &str, requests: &[Bytes]) {
     let sender = || async {
         while let Some(request) = requests.get(next.fetch_add(1, Ordering::Relaxed)) {
             let started = Instant::now();
-            while !client::export(url, request.clone()).await.is_ok_and(|answer| answer.is_acknowledgement()) {
-                assert!(started.elapsed() < PATIENCE, "a request is never acknowledged");
+            loop {
+                let answer = client::export(url, request.clone()).await.unwrap();
+                if answer.is_acknowledgement() {
+                    break;
+                }
+                assert!(answer.status == 503 && started.elapsed() < PATIENCE, "{answer:?}");
                 tokio::time::sleep(Duration::from_millis(50)).await;
             }
         }
@@ -119,6 +123,9 @@ pub fn measure(bench: &Bench, contender: Contender, workload: &Workload, figures
         let (consumer, bytes, lost) = drain_and_audit(contender, &pipeline, workload, Reply::Accept);
         (gateway, consumer, Some((bytes, lost)))
     };
+    let [ingest, drain] = [&gateway, &consumer]
+        .map(|usage| format!("{:.2} µs, {:.0} MiB", usage.cpu_seconds * 1e6 / spans, usage.peak_mib));
+    eprintln!("{}: gateway {ingest}; consumer {drain}", contender.name());
     let mut add = |row, value| figures.add(contender.name(), row, value);
     add("**CPU, µs per span**", (gateway.cpu_seconds + consumer.cpu_seconds) * 1e6 / spans);
     add(GATEWAY_CPU, gateway.cpu_seconds * 1e6 / spans);
@@ -138,7 +145,6 @@ pub fn measure(bench: &Bench, contender: Contender, workload: &Workload, figures
 pub fn run(bench: &Bench, workload: &Workload) -> Figures {
     let mut figures = Figures::default();
     for contender in bench.turns(&[Spanferry, Collector, Defaults, Floor]) {
-        eprintln!("{}: {}", contender.name(), workload.describe());
         measure(bench, contender, workload, &mut figures);
     }
     figures.print(&workload.describe());
