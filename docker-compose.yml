@@ -1,5 +1,5 @@
-# Kafka, Jaeger, Prometheus, a gateway and two consumers: `docker compose up --build`.
-# Send OTLP to localhost:4317 or 4318. Jaeger is on 16686 and Prometheus on 9090.
+# Kafka, Jaeger, Prometheus, Grafana, a gateway and two consumers: `docker compose up --build`.
+# Send OTLP to localhost:4317 or 4318. Jaeger is on 16686, Grafana on 3000 and Prometheus on 9090.
 name: spanferry
 
 x-spanferry: &spanferry
@@ -41,6 +41,17 @@ services:
       - ./deploy/prometheus:/etc/prometheus:ro
     ports: ["127.0.0.1:9090:9090"]
 
+  grafana:
+    image: grafana/grafana:12.1.0
+    restart: unless-stopped
+    environment:
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/spanferry.json
+    volumes:
+      - ./deploy/grafana/provisioning:/etc/grafana/provisioning:ro
+      - ./deploy/grafana/dashboards:/etc/grafana/dashboards:ro
+    ports: ["127.0.0.1:3000:3000"]
+
   gateway:
     <<: *spanferry
     command: [produce, --config, /etc/spanferry.toml]
@@ -55,7 +66,12 @@ services:
 
   consumer-2:
     <<: *consumer
-    ports: ["127.0.0.1:9466:9465"]
+    ports: ["127.0.0.1:9467:9465"]
+
+  lag:
+    <<: *consumer
+    command: [lag, --config, /etc/spanferry.toml]
+    ports: ["127.0.0.1:9466:9466"]
 
 volumes:
   kafka:

@@ -5,6 +5,8 @@ mod args;
 mod commands;
 mod logging;
 mod output;
+#[cfg(test)]
+mod reference;
 mod reload;
 mod shutdown;
 
@@ -36,6 +38,9 @@ fn run(cli: Cli) -> anyhow::Result<()> {
         match cli.command {
             Command::Produce(args) => commands::produce::run(args).await,
             Command::Consume(args) => commands::consume::run(args).await,
+            Command::Lag(args) => commands::lag::run(args).await,
+            Command::Check(args) => commands::check::run(args).await,
+            Command::Replay(args) => commands::replay::run(args).await,
             Command::Dlq(command) => commands::dlq::run(command).await,
         }
     });

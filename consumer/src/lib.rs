@@ -9,9 +9,10 @@ pub mod lag;
 mod parcel;
 mod progress;
 mod reader;
+pub mod replay;
 mod settings;
 mod status;
 
 pub use consumer::{Consumer, Crashed, StartError};
-pub use settings::{DeliverySettings, Settings};
+pub use settings::{CatchUp, DeliverySettings, Settings};
 pub use status::{BackendStatus, Snapshot, Status};

@@ -1,6 +1,7 @@
 //! What passes between reading and delivering.
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use spanferry_schema::SpanBatch;
 
@@ -15,12 +16,24 @@ pub struct Source {
     pub offset: i64,
 }
 
+/// Which client read a record.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Lane {
+    /// The group's, which goes on from the commit.
+    Backlog,
+    /// That of `live-first`, near the partition's end.
+    Live,
+}
+
 /// Spans on their way to the backend.
 #[derive(Debug, Clone)]
 pub struct Parcel {
     pub batch: SpanBatch,
     /// Indexed by the batch's inputs.
     pub sources: Arc<[Source]>,
+    pub lane: Lane,
+    /// When its first record was written to Kafka.
+    pub written: Option<SystemTime>,
 }
 
 impl Parcel {
@@ -48,8 +61,11 @@ impl Parcel {
     pub fn first_alone(&self) -> Self {
         let first = self.filter(|index| index == 0);
         let sources = first.span_sources().collect();
-        SpanBatch::parse(first.batch.otlp().clone())
-            .map_or(first.clone(), |parsed| Self { batch: parsed.batch, sources })
+        SpanBatch::parse(first.batch.otlp().clone()).map_or(first.clone(), |parsed| Self {
+            batch: parsed.batch,
+            sources,
+            ..*self
+        })
     }
 
     pub fn without_leases(&self, ended: &[Lease]) -> Self {
@@ -58,7 +74,7 @@ impl Parcel {
     }
 
     fn with(&self, batch: SpanBatch) -> Self {
-        Self { batch, sources: Arc::clone(&self.sources) }
+        Self { batch, sources: Arc::clone(&self.sources), ..*self }
     }
 }
 

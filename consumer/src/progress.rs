@@ -21,9 +21,7 @@ impl Done {
             |text: &str| text.split_once('-').and_then(|(start, end)| Some(start.parse().ok()?..end.parse().ok()?));
         let ranges =
             metadata.strip_prefix(PREFIX).and_then(|list| list.split(',').map(range).collect::<Option<Vec<_>>>());
-        let mut done = Self::default();
-        ranges.into_iter().flatten().for_each(|range| done.insert(range));
-        done
+        ranges.into_iter().flatten().collect()
     }
 
     /// The ranges that lie beyond `commit`.
@@ -59,8 +57,35 @@ impl Done {
         self.0.range(..=offset).next_back().map_or(offset, |(_, &end)| end.max(offset))
     }
 
+    /// The parts of `range` that are done.
+    pub fn within(&self, range: Range<i64>) -> impl Iterator<Item = Range<i64>> {
+        self.0
+            .iter()
+            .map(move |(&start, &end)| start.max(range.start)..end.min(range.end))
+            .filter(|part| !part.is_empty())
+    }
+
+    /// The other parts of `range`.
+    pub fn missing(&self, range: Range<i64>) -> Vec<Range<i64>> {
+        let mut from = range.start;
+        let done = self.within(range.clone()).chain(std::iter::once(range.end..range.end));
+        done.map(|done| std::mem::replace(&mut from, done.end)..done.start).filter(|part| !part.is_empty()).collect()
+    }
+
+    pub fn forget_before(&mut self, offset: i64) {
+        self.0.retain(|_, end| *end > offset);
+    }
+
     pub fn contains(&self, offset: i64) -> bool {
         self.skip(offset) > offset
+    }
+}
+
+impl FromIterator<Range<i64>> for Done {
+    fn from_iter<I: IntoIterator<Item = Range<i64>>>(ranges: I) -> Self {
+        let mut done = Self::default();
+        ranges.into_iter().for_each(|range| done.insert(range));
+        done
     }
 }
 
@@ -84,6 +109,7 @@ mod tests {
                 model.extend(start..start + length);
             }
             let restored = Done::from_metadata(&done.to_metadata(commit));
+            prop_assert!(done.missing(commit..90).into_iter().flatten().eq((commit..90).filter(|offset| !model.contains(offset))));
             for offset in commit..100 {
                 let expected = (offset..).find(|offset| !model.contains(offset));
                 prop_assert_eq!((Some(done.skip(offset)), Some(restored.skip(offset))), (expected, expected));

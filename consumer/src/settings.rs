@@ -15,6 +15,8 @@ pub struct Settings {
     pub group: String,
     /// How requests are made and retried.
     pub delivery: DeliverySettings,
+    /// What goes first when there is a backlog.
+    pub catch_up: CatchUp,
     /// Reading stops while this many bytes of records await the backend.
     pub max_pending_bytes: usize,
     /// How long a request may wait to fill up.
@@ -31,11 +33,22 @@ impl Settings {
             topic: topic.into(),
             group: group.into(),
             delivery: DeliverySettings::default(),
+            catch_up: CatchUp::Ordered,
             max_pending_bytes: 24 << 20,
             linger: Duration::from_millis(25),
             shutdown_timeout: Duration::from_secs(10),
         }
     }
+}
+
+/// What goes first when there is a backlog.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CatchUp {
+    /// The oldest spans.
+    Ordered,
+    /// New spans. The backlog gets the capacity that they leave.
+    LiveFirst,
 }
 
 /// How requests to the backend are made and retried.
@@ -44,8 +57,10 @@ impl Settings {
 pub struct DeliverySettings {
     /// The size to which records are merged. It shrinks when the backend finds a request too large.
     pub batch_bytes: usize,
-    /// The most requests in flight.
+    /// The most requests in flight. Fewer are used while the backend's latency rises.
     pub concurrency: usize,
+    /// The most spans per second.
+    pub max_rate: Option<u32>,
     /// The delays between probes during an outage.
     pub backoff: Backoff,
     /// How long a span alone may draw retryable answers, while others pass, before it is dead-lettered.
@@ -57,6 +72,7 @@ impl Default for DeliverySettings {
         Self {
             batch_bytes: 1 << 20,
             concurrency: 8,
+            max_rate: None,
             backoff: Backoff::default(),
             poison_after: Duration::from_secs(300),
         }

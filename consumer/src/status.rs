@@ -1,9 +1,9 @@
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::lag::PartitionLag;
+use crate::lag::Backlog;
 
 /// A live view of a running [`Consumer`](crate::Consumer).
 #[derive(Debug, Clone, Default)]
@@ -13,10 +13,12 @@ pub struct Status(Arc<Mutex<Snapshot>>);
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Snapshot {
-    /// Why the brokers' offsets could not be read last time. `partitions` then dates from before.
+    /// Why the brokers' offsets could not be read last time. `backlog` then dates from before.
     pub kafka_error: Option<String>,
-    /// The partitions that this consumer owns.
-    pub partitions: Vec<PartitionLag>,
+    /// Of the partitions that this consumer owns.
+    pub backlog: Backlog,
+    /// How many spans the backend has accepted since the start.
+    pub spans_delivered: u64,
     /// How the backend is doing.
     pub backend: BackendStatus,
 }
@@ -29,13 +31,22 @@ pub struct BackendStatus {
     pub down: bool,
     /// The current delay between probes; zero while it is up.
     pub backoff: Duration,
-    /// The most recent failure, which may be over.
-    pub last_error: Option<String>,
+    /// The most recent failure, which may be over, and when it was.
+    pub last_error: Option<(String, Instant)>,
+    /// How many requests may be in flight just now.
+    pub concurrency: usize,
+    /// How many spans per second may be sent just now, if that is limited.
+    pub rate_limit: Option<f64>,
 }
 
 impl Default for Snapshot {
     fn default() -> Self {
-        Self { kafka_error: Some("still connecting".into()), partitions: Vec::new(), backend: BackendStatus::default() }
+        Self {
+            kafka_error: Some("still connecting".into()),
+            backlog: Backlog::default(),
+            spans_delivered: 0,
+            backend: BackendStatus::default(),
+        }
     }
 }
 

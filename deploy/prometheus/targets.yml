@@ -1,1 +1,1 @@
-- targets: ["gateway:9464", "consumer-1:9465", "consumer-2:9465"]
+- targets: ["gateway:9464", "consumer-1:9465", "consumer-2:9465", "lag:9466"]

@@ -1,13 +1,13 @@
 //! The steps that every receiver shares: read, decompress, parse, store, count.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use axum::Router;
 use axum::body::Body;
 use bytes::Bytes;
 use http::HeaderMap;
-use metrics::counter;
+use metrics::{counter, histogram};
 use spanferry_schema::{DecodeError, Parsed, Refusal, Storer};
 use tokio::sync::Semaphore;
 
@@ -17,6 +17,7 @@ use crate::failure::Failure;
 use crate::{Tokens, otlp};
 
 const ACCEPTED: &str = "spanferry_spans_accepted_total";
+const LATENCY: &str = "spanferry_acknowledgement_duration_seconds";
 const REFUSED: &str = "spanferry_spans_refused_total";
 const REQUESTS_REFUSED: &str = "spanferry_requests_refused_total";
 /// Work on more bytes than this would hold up other connections, so it moves to a blocking thread.
@@ -69,6 +70,7 @@ impl Gateway {
     /// A gateway that acknowledges what `storer` has stored.
     pub fn new(storer: Arc<dyn Storer>, mut limits: Limits) -> Self {
         counter!(ACCEPTED).increment(0);
+        let _ = histogram!(LATENCY);
         for reason in ["invalid", "too_large", "unavailable"] {
             counter!(REFUSED, "reason" => reason).increment(0);
         }
@@ -116,7 +118,7 @@ impl Gateway {
         encoding: Encoding,
         parse: fn(Bytes) -> Result<Parsed, DecodeError>,
     ) -> Result<Option<Refusal>, Failure> {
-        let limit = self.limits.request_bytes;
+        let (started, limit) = (Instant::now(), self.limits.request_bytes);
         let Payload { bytes, mut reservation } = payload;
         let (bytes, _reservation) = self
             .compute(if encoding == Encoding::Identity { 0 } else { bytes.len() * 8 }, move || {
@@ -138,6 +140,7 @@ impl Gateway {
         }
         counter!(ACCEPTED)
             .increment(spans.saturating_sub(oversized.refused.as_ref().map_or(0, |refused| refused.spans)));
+        histogram!(LATENCY).record(started.elapsed());
         Ok(Refusal::join(invalid, oversized.refused))
     }
 

@@ -28,6 +28,8 @@ pub enum Reply {
     /// Stores nothing, and says that this many spans were refused.
     Partial(i64),
     Status(u16),
+    /// 503 with this message.
+    Unavailable(&'static str),
     /// 429, with Retry-After in seconds.
     Throttle(u32),
     Hang,
@@ -149,6 +151,7 @@ async fn answer(
     shared.arrivals.lock().push(Instant::now());
     let reply = shared.script.lock()(&incoming);
     let response = http::Response::builder().header("content-type", "application/x-protobuf");
+    let error = |message: &str| tonic_types::Status { message: message.into(), ..Default::default() }.encode_to_vec();
     let (response, body) = match reply {
         Reply::Accept | Reply::AcceptAfter(_) => {
             if let Reply::AcceptAfter(delay) = reply {
@@ -161,10 +164,8 @@ async fn answer(
             let partial_success = Some(ExportTracePartialSuccess { rejected_spans, error_message: "too old".into() });
             (response, ExportTraceServiceResponse { partial_success }.encode_to_vec())
         }
-        Reply::Status(status) => (
-            response.status(status),
-            tonic_types::Status { message: "scripted".into(), ..Default::default() }.encode_to_vec(),
-        ),
+        Reply::Status(status) => (response.status(status), error("scripted")),
+        Reply::Unavailable(message) => (response.status(503), error(message)),
         Reply::Throttle(seconds) => (response.status(429).header("retry-after", seconds), Vec::new()),
         Reply::Hang => std::future::pending().await,
         Reply::Reset => anyhow::bail!("reset on cue"),

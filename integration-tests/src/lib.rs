@@ -2,6 +2,7 @@
 
 pub mod audit;
 pub mod backend;
+pub mod browser;
 pub mod certificates;
 pub mod chaos;
 pub mod client;

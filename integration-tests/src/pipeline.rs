@@ -82,11 +82,18 @@ impl Pipeline {
         self.launch(self.command(&[&["consume", "--backend", backend], arguments].concat()))
     }
 
+    pub fn lag_server(&self) -> Node {
+        self.launch(self.command(&["lag", "--interval", "500ms"]))
+    }
+
     pub fn launch(&self, mut command: Command) -> Node {
         let [admin, http, grpc] = [(); 3].map(|()| free_port());
-        for (variable, port) in
-            [("SPANFERRY_ADMIN", admin), ("SPANFERRY_OTLP_HTTP", http), ("SPANFERRY_OTLP_GRPC", grpc)]
-        {
+        for (variable, port) in [
+            ("SPANFERRY_ADMIN", admin),
+            ("SPANFERRY_SERVE", admin),
+            ("SPANFERRY_OTLP_HTTP", http),
+            ("SPANFERRY_OTLP_GRPC", grpc),
+        ] {
             command.env(variable, loopback(port));
         }
         let log = self.scratch.path().join(format!("spanferry-{admin}.log"));

@@ -114,9 +114,19 @@ impl Topic {
 
     /// Writes the values to one partition, without keys.
     pub fn write(&self, partition: i32, values: &[Vec<u8>]) {
+        self.write_at(partition, values, None);
+    }
+
+    /// With a timestamp in milliseconds since 1970.
+    pub fn write_at(&self, partition: i32, values: &[Vec<u8>], timestamp: Option<i64>) {
         let producer: FutureProducer = self.config().set("enable.idempotence", "true").create().unwrap();
         let send = |value| {
-            producer.send_result(FutureRecord::<(), _>::to(&self.name).partition(partition).payload(value)).unwrap()
+            producer
+                .send_result(FutureRecord {
+                    timestamp,
+                    ..FutureRecord::<(), _>::to(&self.name).partition(partition).payload(value)
+                })
+                .unwrap()
         };
         for delivery in values.iter().map(send).collect::<Vec<_>>() {
             RUNTIME.block_on(delivery).unwrap().unwrap();

@@ -66,7 +66,13 @@ fn lab(profile: &str, programs: &[&str], arguments: &[&str]) -> Result<()> {
 
 fn test(filter: &[&str]) -> Result<()> {
     prepare(&tools::NAMES)?;
-    for (program, package) in [("openssl", "openssl"), ("strace", "strace"), ("unshare", "util-linux")] {
+    for (program, package) in [
+        ("openssl", "openssl"),
+        ("strace", "strace"),
+        ("unshare", "util-linux"),
+        ("chromium", "chromium"),
+        ("systemd-analyze", "systemd"),
+    ] {
         tools::need(program, package)?;
     }
     // More threads than cores, because the tests mostly wait.

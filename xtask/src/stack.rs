@@ -27,7 +27,7 @@ pub fn up() -> Result<()> {
     println!("Kafka       127.0.0.1:{KAFKA}");
     println!("Jaeger      OTLP on http://127.0.0.1:{} and grpc://127.0.0.1:{}", JAEGER.otlp_http, JAEGER.otlp_grpc);
     println!("            query API (no UI) on http://127.0.0.1:{}/api/services", JAEGER.query);
-    println!("Prometheus  http://127.0.0.1:{PROMETHEUS}, scraping 9464 and 9465");
+    println!("Prometheus  http://127.0.0.1:{PROMETHEUS}, scraping 9464 and 9465, with the alert rules");
     println!("Logs and data are in {}. `cargo xtask stack down` stops and deletes them.", folder()?.display());
     Ok(())
 }

@@ -10,8 +10,8 @@ mod writer;
 
 pub use diagnostics::Diagnostics;
 pub use error::Error;
-pub use offsets::{Commit, Watermarks, commit_list, commits, watermarks};
+pub use offsets::{Commit, Watermarks, commit_list, commits, offsets_at, watermarks, written};
 pub use scan::Scan;
 pub use settings::KafkaSettings;
-pub use topic::{Topic, TopicConfig, TopicSpec, describe_topic, find_topic};
+pub use topic::{COMPACTED, Topic, TopicConfig, TopicSpec, check_creation, describe_topic, find_topic};
 pub use writer::{Connection, TopicWriter, Unconfirmed, Write, WriterSettings};

@@ -1,10 +1,10 @@
 //! Asking the brokers for offsets, all partitions at once. Every call here blocks.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext};
-use rdkafka::{Offset, TopicPartitionList};
+use rdkafka::{Message, Offset, TopicPartitionList};
 
 use super::Error;
 
@@ -40,6 +40,28 @@ pub fn watermarks<C: ConsumerContext>(
     let ask = |end| offsets(&client.offsets_for_times(list(topic, partitions, end)?, TIMEOUT)?);
     let (lows, highs) = (ask(Offset::Beginning)?, ask(Offset::End)?);
     Ok(lows.into_iter().filter_map(|(id, low)| Some((id, Watermarks { low, high: *highs.get(&id)? }))).collect())
+}
+
+/// By partition, the first offset that was written at `time` or later, or else the partition's end.
+pub fn offsets_at<C: ConsumerContext>(
+    client: &BaseConsumer<C>,
+    topic: &str,
+    partitions: &[i32],
+    time: SystemTime,
+) -> Result<BTreeMap<i32, i64>, Error> {
+    let millis = time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as i64;
+    // The ends first, so that a record written in between is found by the second question.
+    let ask = |what| offsets(&client.offsets_for_times(list(topic, partitions, what)?, TIMEOUT)?);
+    let mut found = ask(Offset::End)?;
+    found.extend(ask(Offset::Offset(millis))?);
+    Ok(found)
+}
+
+/// A record's timestamp, if it has one.
+pub fn written(record: &impl Message) -> Option<SystemTime> {
+    // Within the years that can be printed.
+    let millis = u64::try_from(record.timestamp().to_millis()?).ok()?.min(1 << 47);
+    Some(UNIX_EPOCH + Duration::from_millis(millis))
 }
 
 /// The commits of the client's group. Partitions without one are left out.

@@ -11,17 +11,16 @@ use rdkafka::{Message, Offset, TopicPartitionList};
 
 use super::{Diagnostics, Error};
 
-const SILENCE: Duration = Duration::from_secs(30);
-
 /// The records in some ranges of offsets, in order within each partition. Iterating blocks.
 pub struct Scan<'a> {
     client: &'a BaseConsumer<Diagnostics>,
     topic: &'a str,
     ends: BTreeMap<i32, i64>,
+    patience: Duration,
 }
 
 impl<'a> Scan<'a> {
-    /// `client` must come from [`KafkaSettings::observer`](super::KafkaSettings::observer).
+    /// `client` must have a [`reader_config`](super::KafkaSettings::reader_config).
     pub fn new(
         client: &'a BaseConsumer<Diagnostics>,
         topic: &'a str,
@@ -33,7 +32,14 @@ impl<'a> Scan<'a> {
             ends.insert(partition, range.end);
         }
         client.assign(&starts)?;
-        Ok(Self { client, topic, ends })
+        Ok(Self { client, topic, ends, patience: Duration::from_secs(30) })
+    }
+
+    /// How long to wait for a record before giving up with an error, 30 seconds by default.
+    #[must_use]
+    pub fn patience(mut self, patience: Duration) -> Self {
+        self.patience = patience;
+        self
     }
 
     /// Reads no more of this partition.
@@ -52,9 +58,9 @@ impl<'a> Iterator for Scan<'a> {
     fn next(&mut self) -> Option<Self::Item> {
         let started = Instant::now();
         while !self.ends.is_empty() {
-            if started.elapsed() > SILENCE {
+            if started.elapsed() > self.patience {
                 self.ends.clear();
-                return Some(Err(Error::Unreachable(self.client.context().explain("no records came"))));
+                return Some(Err(Error::Failed(self.client.context().explain("no records came"))));
             }
             match self.client.poll(Duration::from_millis(200)) {
                 Some(Ok(record)) => {

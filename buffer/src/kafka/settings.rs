@@ -81,8 +81,8 @@ impl KafkaSettings {
     }
 
     /// A client that can see `group`'s commits and read records, but never joins it.
-    pub fn observer(&self, group: &str) -> Result<BaseConsumer<Diagnostics>, Error> {
-        let mut config = self.reader_config(group, &[("fetch.wait.max.ms", "50")])?;
+    pub fn observer(&self, group: &str, defaults: &[(&str, &str)]) -> Result<BaseConsumer<Diagnostics>, Error> {
+        let mut config = self.reader_config(group, &[&[("fetch.wait.max.ms", "50")], defaults].concat())?;
         Ok(config.set("isolation.level", "read_uncommitted").create_with_context(Diagnostics::default())?)
     }
 

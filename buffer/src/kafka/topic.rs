@@ -9,6 +9,9 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 
 use super::{Diagnostics, Error, KafkaSettings};
 
+/// Why a compacted topic is not written to.
+pub const COMPACTED: &str =
+    "it is compacted, which would keep only the last record of each trace; set cleanup.policy=delete";
 const METADATA_TIMEOUT: Duration = Duration::from_secs(3);
 const ADMIN_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -64,8 +67,18 @@ pub struct Topic {
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct TopicConfig {
-    /// `max.message.bytes`.
+    /// `max.message.bytes`. `None` if the settings cannot be read.
     pub max_message_bytes: Option<usize>,
+    /// `retention.ms`, if it is limited.
+    pub retention: Option<Duration>,
+    /// `retention.bytes`, per partition, if it is limited.
+    pub retention_bytes: Option<u64>,
+    /// `min.insync.replicas`.
+    pub min_in_sync: Option<usize>,
+    /// Whether `cleanup.policy` keeps only the last record of each key.
+    pub compacted: bool,
+    /// `unclean.leader.election.enable`.
+    pub unclean_election: bool,
 }
 
 /// Looks a topic up, naming the cause if the brokers cannot be reached.
@@ -91,7 +104,7 @@ pub fn find_topic(client: &BaseConsumer<Diagnostics>, name: &str) -> Result<Topi
     })
 }
 
-/// Reads a topic's settings. Without the DescribeConfigs right, they are all `None`.
+/// Reads a topic's settings. Without the DescribeConfigs right, they are all unset.
 pub fn describe_topic(kafka: &KafkaSettings, name: &str) -> Result<TopicConfig, Error> {
     let admin = admin(kafka)?;
     // Any broker can say. Left to itself, the client would wait for the controller.
@@ -105,7 +118,25 @@ pub fn describe_topic(kafka: &KafkaSettings, name: &str) -> Result<TopicConfig, 
     };
     let Some(Ok(resource)) = described.first() else { return Ok(TopicConfig::default()) };
     let value = |key| resource.get(key).and_then(|entry| entry.value.as_deref());
-    Ok(TopicConfig { max_message_bytes: value("max.message.bytes").and_then(|bytes| bytes.parse().ok()) })
+    // No limit is -1, which does not parse.
+    let number = |key| value(key).and_then(|text| text.parse::<u64>().ok());
+    Ok(TopicConfig {
+        max_message_bytes: number("max.message.bytes").map(|bytes| bytes as usize),
+        retention: number("retention.ms").map(Duration::from_millis),
+        retention_bytes: number("retention.bytes"),
+        min_in_sync: number("min.insync.replicas").map(|replicas| replicas as usize),
+        compacted: value("cleanup.policy").is_some_and(|policy| policy.contains("compact")),
+        unclean_election: value("unclean.leader.election.enable") == Some("true"),
+    })
+}
+
+/// Asks whether the topic could be created, without creating it.
+pub fn check_creation(kafka: &KafkaSettings, name: &str) -> Result<(), Error> {
+    let topic = NewTopic::new(name, 1, TopicReplication::Fixed(1));
+    match block_on(admin(kafka)?.create_topics([&topic], &admin_options().validate_only(true)))?.pop() {
+        Some(Err((topic, code))) => Err(Error::CannotCreate { topic, cause: code.to_string() }),
+        _ => Ok(()),
+    }
 }
 
 /// Creates the topic if it is missing, and succeeds once every partition can be written.

@@ -15,8 +15,8 @@ use super::{duration, secret, size};
 #[command(next_help_heading = "Backend")]
 pub struct BackendArgs {
     /// http(s)://HOST:4318 for OTLP/HTTP, or grpc(s)://HOST:4317 for OTLP/gRPC
-    #[arg(long, value_name = "URL")]
-    backend: String,
+    #[arg(long, value_name = "URL", required = true)]
+    backend: Option<String>,
     /// How long one request may take
     #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = duration)]
     backend_timeout: Duration,
@@ -49,9 +49,12 @@ pub struct DeliveryArgs {
     /// The size to which records are merged; it shrinks by itself if the backend finds it too large
     #[arg(long, value_name = "SIZE", default_value = "1MiB", value_parser = size)]
     batch_size: usize,
-    /// The most requests in flight
+    /// The most requests in flight; fewer are used while the backend's latency rises
     #[arg(long, value_name = "N", default_value = "8", value_parser = clap::value_parser!(u16).range(1..=1024))]
     concurrency: u16,
+    /// The most spans per second that this process sends
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    max_rate: Option<u32>,
     /// The first delay after a failure; it doubles with each further one
     #[arg(long, value_name = "DURATION", default_value = "100ms", value_parser = duration)]
     backoff_initial: Duration,
@@ -71,8 +74,12 @@ enum Codec {
 }
 
 impl BackendArgs {
+    pub fn is_given(&self) -> bool {
+        self.backend.is_some()
+    }
+
     pub fn open(&self) -> anyhow::Result<Arc<dyn Storer>> {
-        let mut settings = BackendSettings::new(&self.backend);
+        let mut settings = BackendSettings::new(self.backend.as_deref().context("name the backend with --backend")?);
         settings.timeout = self.backend_timeout;
         settings.compression = match self.backend_compression {
             Codec::None => Compression::None,
@@ -104,6 +111,7 @@ impl DeliveryArgs {
         settings.batch_bytes = self.batch_size;
         settings.concurrency = self.concurrency.into();
         settings.backoff = Backoff::new(self.backoff_initial, self.backoff_max)?;
+        settings.max_rate = self.max_rate;
         settings.poison_after = self.poison_after;
         Ok(settings)
     }

@@ -37,7 +37,7 @@ fn apply_table(mut command: Command, table: &Table) -> anyhow::Result<Command> {
     let mut seen = BTreeSet::new();
     let mut sections = Vec::new();
     for (key, value) in table {
-        let name = key.to_lowercase().replace('_', "-");
+        let name = flag_name(key);
         if !seen.insert(name.clone()) {
             bail!("`{name}` is set twice, in different spellings");
         }
@@ -50,12 +50,22 @@ fn apply_table(mut command: Command, table: &Table) -> anyhow::Result<Command> {
             }
         }
     }
+    // The other commands are about what the consumer does, so they need its settings.
+    for (key, value) in sections.iter().filter(|(name, _)| name == "consume").flat_map(|(_, section)| *section) {
+        for tool in ["lag", "check", "replay", "dlq"] {
+            command = command.mut_subcommand(tool, |tool| with_default(tool, &flag_name(key), &flag_values(value)));
+        }
+    }
     for (name, section) in sections {
         let subcommand = command.find_subcommand(&name).cloned().unwrap_or_default();
         let changed = apply_table(subcommand, section).with_context(|| format!("in [{name}]"))?;
         command = command.mut_subcommand(name, |_| changed);
     }
     Ok(command)
+}
+
+fn flag_name(key: &str) -> String {
+    key.to_lowercase().replace('_', "-")
 }
 
 /// An array repeats the flag, and a table gives it as `key=value`, with dotted keys joined again.

@@ -63,6 +63,12 @@ pub struct GroupArgs {
     pub group: String,
 }
 
+impl GroupArgs {
+    pub fn describe(&self) -> String {
+        format!("topic {}, group {}", self.kafka.topic, self.group)
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Mechanism {
     Plain,

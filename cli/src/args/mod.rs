@@ -14,8 +14,8 @@ use clap::{Arg, Args, CommandFactory, FromArgMatches, Parser, Subcommand, ValueE
 pub use self::backend::{BackendArgs, DeliveryArgs};
 pub use self::kafka::{GroupArgs, KafkaArgs};
 pub use self::receivers::ReceiverArgs;
-pub use self::values::{address, duration, secret, size, switch};
-use crate::commands::{consume, dlq, produce};
+pub use self::values::{address, duration, moment, secret, size, switch};
+use crate::commands::{check, consume, dlq, lag, produce, replay};
 
 /// Carries trace spans through Kafka to a tracing backend, and loses none while either is down.
 ///
@@ -38,6 +38,12 @@ pub enum Command {
     Produce(produce::Args),
     /// Drain the topic into a backend
     Consume(consume::Args),
+    /// Show how far a group is behind, and how long until that loses data
+    Lag(lag::Args),
+    /// Test the configuration, brokers, rights, topics and backend, and say what puts data at risk
+    Check(check::Args),
+    /// Deliver a time range again, leaving the group's offsets alone
+    Replay(replay::Args),
     /// Inspect and replay what could not be delivered
     #[command(subcommand)]
     Dlq(dlq::Command),

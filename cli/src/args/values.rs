@@ -1,7 +1,7 @@
 //! Parsers for flag values.
 
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use clap::builder::BoolishValueParser;
 use spanferry_buffer::Secret;
@@ -13,6 +13,20 @@ pub fn duration(text: &str) -> Result<Duration, String> {
     match humantime::parse_duration(text.trim()) {
         Ok(duration) if !duration.is_zero() && duration <= TEN_YEARS => Ok(duration),
         _ => Err("expected a duration above zero and up to 10 years, with its unit: 250ms, 30s, 5m, 72h or 7d".into()),
+    }
+}
+
+/// A time with its zone, an age, or `now`.
+pub fn moment(text: &str) -> Result<SystemTime, String> {
+    let text = text.trim();
+    let since_1970 =
+        text.parse::<jiff::Timestamp>().map(|time| Duration::from_millis(time.as_millisecond().max(0) as u64));
+    let age =
+        if text.eq_ignore_ascii_case("now") { Ok(Duration::ZERO) } else { duration(text.trim_end_matches("ago")) };
+    match (since_1970, age) {
+        (Ok(since_1970), _) => Ok(SystemTime::UNIX_EPOCH + since_1970),
+        (_, Ok(age)) => Ok(SystemTime::now() - age),
+        _ => Err("expected a time with its zone, such as 2026-03-01T09:00:00Z, or an age such as 2h".into()),
     }
 }
 

@@ -1,10 +1,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use metrics::gauge;
-use spanferry_consumer::{Consumer, Settings, Status};
+use spanferry_consumer::{CatchUp, Consumer, Settings};
 
-use crate::admin::{self, Admin};
+use crate::admin::Admin;
 use crate::args::{BackendArgs, DeliveryArgs, GroupArgs, address, duration, size};
 use crate::shutdown;
 
@@ -20,14 +19,17 @@ pub struct Args {
     backend: BackendArgs,
     #[command(flatten)]
     delivery: DeliveryArgs,
-    /// How long a request may wait to fill up
+    /// With a backlog, deliver the oldest spans first, or new ones at once and the backlog behind them
+    #[arg(long, value_name = "MODE", default_value = "ordered", ignore_case = true)]
+    catch_up: Order,
+    /// How long a request may wait to fill up, unless the backend is busy anyway
     #[arg(long, value_name = "DURATION", default_value = "25ms", value_parser = duration)]
     linger: Duration,
     /// Reading stops while this much awaits the backend
     #[arg(long, value_name = "SIZE", default_value = "24MiB", value_parser = size)]
     max_pending: usize,
 
-    /// Address for /metrics, /healthz and /readyz, or `off`
+    /// Address for the status page, /metrics, /healthz and /readyz, or `off`
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9465", value_parser = address, help_heading = "General")]
     admin: String,
     /// How long stopping may take
@@ -35,21 +37,10 @@ pub struct Args {
     shutdown_timeout: Duration,
 }
 
-impl admin::Process for Status {
-    /// A backend outage is what the consumer is for, so it leaves it ready.
-    fn readiness(&self) -> Result<(), String> {
-        self.snapshot().kafka_error.map_or(Ok(()), Err)
-    }
-
-    fn record_gauges(&self) {
-        let snapshot = self.snapshot();
-        gauge!("spanferry_kafka_up").set(u8::from(snapshot.kafka_error.is_none()));
-        gauge!("spanferry_backend_up").set(u8::from(!snapshot.backend.down));
-        for lag in &snapshot.partitions {
-            gauge!("spanferry_consumer_lag_records", "partition" => lag.partition.to_string())
-                .set(lag.records() as f64);
-        }
-    }
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Order {
+    Ordered,
+    LiveFirst,
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
@@ -61,10 +52,14 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     }
     let mut settings = Settings::new(kafka, &args.source.kafka.topic, &args.source.group);
     settings.delivery = args.delivery.settings()?;
+    settings.catch_up = match args.catch_up {
+        Order::Ordered => CatchUp::Ordered,
+        Order::LiveFirst => CatchUp::LiveFirst,
+    };
     settings.linger = args.linger;
     settings.max_pending_bytes = args.max_pending;
     settings.shutdown_timeout = args.shutdown_timeout;
     let consumer = Consumer::start(settings, args.backend.open()?)?;
-    admin.serve(&args.admin, Arc::new(consumer.status()), stop.clone()).await?;
+    admin.serve("admin", &args.admin, args.source.describe(), Arc::new(consumer.status()), stop.clone()).await?;
     Ok(consumer.run_until(stop.cancelled()).await?)
 }

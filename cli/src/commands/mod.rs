@@ -1,8 +1,11 @@
 //! One module per command: its flags and its wiring.
 
+pub mod check;
 pub mod consume;
 pub mod dlq;
+pub mod lag;
 pub mod produce;
+pub mod replay;
 
 use anyhow::Context;
 use spanferry_gateway::Server;

@@ -4,13 +4,12 @@ use std::time::Duration;
 
 use anyhow::Context;
 use clap::{ValueEnum, value_parser};
-use metrics::gauge;
 use spanferry_gateway::Gateway;
 use spanferry_producer::{KafkaStorer, Partitioner, StartError, TopicSpec};
 use tokio_util::task::TaskTracker;
 
 use super::listen;
-use crate::admin::{self, Admin};
+use crate::admin::Admin;
 use crate::args::{KafkaArgs, ReceiverArgs, address, duration, size};
 use crate::shutdown;
 
@@ -44,7 +43,7 @@ pub struct Args {
     #[command(flatten)]
     receivers: ReceiverArgs,
 
-    /// Address for /metrics, /healthz and /readyz, or `off`
+    /// Address for the status page, /metrics, /healthz and /readyz, or `off`
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9464", value_parser = address, help_heading = "General")]
     admin: String,
     /// How long stopping may take
@@ -94,28 +93,6 @@ fn default_spool_dir(topic: &str) -> anyhow::Result<PathBuf> {
         .join(topic))
 }
 
-impl admin::Process for KafkaStorer {
-    /// Ready as long as it can acknowledge, which the spool lets it do without Kafka.
-    fn readiness(&self) -> Result<(), String> {
-        let Some(error) = self.kafka_error() else { return Ok(()) };
-        match self.spool_status().map(|spool| spool.refusal) {
-            Some(None) => Ok(()),
-            Some(Some(refusal)) => Err(format!("the spool takes no more ({refusal}), and {error}")),
-            None => Err(error.to_string()),
-        }
-    }
-
-    fn record_gauges(&self) {
-        gauge!("spanferry_kafka_up").set(u8::from(self.kafka_error().is_none()));
-        if let Some(spool) = self.spool_status() {
-            gauge!("spanferry_spool_bytes").set(spool.bytes as f64);
-            gauge!("spanferry_spool_free_bytes").set(spool.free_bytes as f64);
-            gauge!("spanferry_spool_set_aside_bytes").set(spool.set_aside_bytes as f64);
-            gauge!("spanferry_spool_age_seconds").set(spool.age);
-        }
-    }
-}
-
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let stop = shutdown::on_signal()?;
     let admin = Admin::install()?;
@@ -126,7 +103,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let (tls, tokens) = (receivers.tls()?, receivers.tokens()?);
     let storer = Arc::new(args.storer()?);
     let gateway = Gateway::new(storer.clone(), receivers.limits()).with_tokens(tokens);
-    admin.serve(&args.admin, storer.clone(), stop.clone()).await?;
+    admin.serve("admin", &args.admin, format!("topic {}", args.kafka.topic), storer.clone(), stop.clone()).await?;
 
     let servers = TaskTracker::new();
     for (server, router) in [(http, gateway.otlp_http()), (grpc, gateway.otlp_grpc())] {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Range;
 use std::str::FromStr;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use rdkafka::Message;
 use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
@@ -66,7 +66,7 @@ impl Mailbox {
     /// `topic` is the main topic. If it has no dead-letter topic, the mailbox is empty.
     pub fn open(kafka: &KafkaSettings, topic: &str, group: &str) -> Result<Self, kafka::Error> {
         // The progress is the commit of a group that nobody joins.
-        let client = kafka.observer(&format!("{group}-dlq-replay"))?;
+        let client = kafka.observer(&format!("{group}-dlq-replay"), &[])?;
         let dead_letters = topic_for(topic);
         let partitions = match kafka::find_topic(&client, &dead_letters) {
             // Unless the name is misspelt, that is good news.
@@ -113,8 +113,7 @@ impl Mailbox {
             let letter = DeadLetter::from_record(&record);
             let ours = letter.as_ref().is_some_and(|letter| letter.group == self.group);
             let replayed = ours && self.done.get(&id.partition).is_some_and(|done| done.contains(id.offset));
-            let millis = record.timestamp().to_millis().unwrap_or(0).clamp(0, 1 << 47) as u64;
-            Ok(Filed { id, written: UNIX_EPOCH + Duration::from_millis(millis), letter, replayed })
+            Ok(Filed { id, written: kafka::written(&record).unwrap_or(UNIX_EPOCH), letter, replayed })
         }))
     }
 

@@ -133,7 +133,7 @@ fn start_writer(settings: &Settings) -> Result<TopicWriter, kafka::Error> {
     let mut topic = TopicSpec::new(topic_for(&settings.topic));
     (topic.partitions, topic.retention) = (1, None);
     // Not by the brokers that happen to be up: dead letters are often written when something is down.
-    let main = kafka::find_topic(&settings.kafka.observer(&settings.group)?, &settings.topic)?;
+    let main = kafka::find_topic(&settings.kafka.observer(&settings.group, &[])?, &settings.topic)?;
     topic.replication = Some(main.replication.max(1) as i32);
     // Room for the largest record of the main topic, even if its writer compressed it better, and our headers.
     topic.max_message_bytes = Some((2 * main_limit + MIB).min(1000 * MIB));

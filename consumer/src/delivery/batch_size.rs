@@ -25,6 +25,12 @@ impl BatchSize {
         bytes.saturating_mul(1 << doublings).min(self.configured)
     }
 
+    /// For batches that were merged before the size shrank. The margin is for the framing, which merging leaves out.
+    pub fn exceeds_learned(&self, bytes: usize, now: Instant) -> bool {
+        let limit = self.bytes(now);
+        limit < self.configured && bytes > limit + limit / 8
+    }
+
     pub fn too_large(&mut self, refused_bytes: usize, now: Instant) {
         let half = (refused_bytes / 2).max(SMALLEST);
         if half < self.bytes(now) {

@@ -1,18 +1,24 @@
 //! Decides what is sent when. It does no I/O and reads no clock.
 
 use std::collections::{HashMap, VecDeque};
+use std::time::Duration;
 
 use spanferry_schema::{Outage, Refusal, SpanBatch, StoreError, Stored};
 use tokio::time::Instant;
 
 use super::batch_size::BatchSize;
 use super::gate::Gate;
+use super::rate::Rate;
 use super::trial::{Trial, Verdict};
-use crate::parcel::{Lease, Parcel};
+use super::window::Window;
+use crate::parcel::{Lane, Lease, Parcel};
 use crate::{BackendStatus, DeliverySettings};
 
 /// Halving at the first failure would shred every batch on a backend that fails at random.
 const FAILURES_TO_HALVE: u32 = 2;
+
+/// How long spans from a live lane go first. Those that an outage has held for longer are backlog.
+const LIVE_FOR: Duration = Duration::from_secs(5);
 
 pub type RequestId = u64;
 
@@ -34,6 +40,7 @@ struct Item {
     failures: u32,
     not_before: Instant,
     trial: Option<Trial>,
+    live_until: Option<Instant>,
 }
 
 /// What a request carries on behalf of its item.
@@ -51,6 +58,11 @@ struct Flight {
     cargo: Cargo,
     is_probe: bool,
     ended_leases: Vec<Lease>,
+    sent: Instant,
+    spans: usize,
+    bytes: usize,
+    /// Whether nothing else was in flight when it left.
+    alone: bool,
 }
 
 #[derive(Debug)]
@@ -61,9 +73,11 @@ pub struct Dispatcher {
     next_id: RequestId,
     gate: Gate,
     batch_size: BatchSize,
+    window: Window,
+    rate: Rate,
     /// The last batch that the backend accepted whole.
     witness: Option<SpanBatch>,
-    last_error: Option<StoreError>,
+    last_error: Option<(StoreError, Instant)>,
     rng: fastrand::Rng,
 }
 
@@ -75,6 +89,8 @@ impl Dispatcher {
             next_id: 0,
             gate: Gate::new(settings.backoff.clone(), now),
             batch_size: BatchSize::new(settings.batch_bytes),
+            window: Window::new(settings.concurrency),
+            rate: Rate::new(settings.max_rate, now),
             witness: None,
             last_error: None,
             rng,
@@ -83,7 +99,8 @@ impl Dispatcher {
     }
 
     pub fn push(&mut self, parcel: Parcel, now: Instant) {
-        self.queue.push_back(Item::new(parcel, now));
+        let live_until = (parcel.lane == Lane::Live).then(|| now + LIVE_FOR);
+        self.queue.push_back(Item { parcel, failures: 0, not_before: now, trial: None, live_until });
     }
 
     pub fn abandon(&mut self, leases: &[Lease]) {
@@ -95,9 +112,19 @@ impl Dispatcher {
         self.batch_size.bytes(now)
     }
 
-    pub fn status(&self) -> BackendStatus {
-        let last_error = self.last_error.as_ref().map(StoreError::to_string);
-        BackendStatus { down: self.gate.failed_probes() > 0, backoff: self.gate.delay(), last_error }
+    /// Whether a parcel of this lane is waiting its turn, so that another might as well fill up first.
+    pub fn is_busy_with(&self, lane: Lane, now: Instant) -> bool {
+        self.queue.iter().any(|item| item.trial.is_none() && (lane == Lane::Backlog || item.live_until > Some(now)))
+    }
+
+    pub fn status(&self, now: Instant) -> BackendStatus {
+        BackendStatus {
+            down: self.gate.is_down(now),
+            backoff: self.gate.delay(now),
+            last_error: self.last_error.as_ref().map(|(error, at)| (error.to_string(), at.into_std())),
+            concurrency: self.window.size(),
+            rate_limit: self.rate.limit(now),
+        }
     }
 
     /// When [`Dispatcher::next_request`] has one, unless an answer or a parcel comes first.
@@ -107,7 +134,7 @@ impl Dispatcher {
             return (!probing && !self.queue.is_empty()).then(|| self.gate.not_before());
         }
         let ready = self.queue.iter().map(|item| item.not_before).min()?;
-        (self.flights.len() < self.settings.concurrency.max(1)).then(|| ready.max(self.gate.not_before()))
+        (self.flights.len() < self.window.size()).then(|| ready.max(self.gate.not_before()).max(self.rate.not_before()))
     }
 
     pub fn next_request(&mut self, now: Instant) -> Option<(RequestId, SpanBatch)> {
@@ -120,12 +147,30 @@ impl Dispatcher {
             Cargo::Witness => self.witness.insert(self.witness.as_ref()?.filter(|index| index == 0)).clone(),
         };
         self.next_id += 1;
-        self.flights.insert(self.next_id, Flight { item, cargo, is_probe, ended_leases: Vec::new() });
+        self.rate.sent(batch.len(), now);
+        let (spans, bytes, alone) = (batch.len(), batch.otlp().len(), self.flights.is_empty());
+        self.flights.insert(
+            self.next_id,
+            Flight { item, cargo, is_probe, ended_leases: Vec::new(), sent: now, spans, bytes, alone },
+        );
         Some((self.next_id, batch))
     }
 
     fn choose_ready(&mut self, now: Instant) -> Option<(Item, Cargo)> {
-        let item = self.queue.remove(self.queue.iter().position(|item| item.not_before <= now)?)?;
+        let first = |live: bool| {
+            self.queue.iter().position(|item| item.not_before <= now && (!live || item.live_until > Some(now)))
+        };
+        let index = first(true).or_else(|| first(false))?;
+        let mut item = self.queue.remove(index)?;
+        let most_spans = self.rate.request_spans(self.window.size(), now);
+        let is_too_large = |batch: &SpanBatch| {
+            batch.len() > most_spans || (batch.len() > 1 && self.batch_size.exceeds_learned(batch.otlp().len(), now))
+        };
+        while is_too_large(&item.parcel.batch) {
+            let [first, second] = item.halves();
+            self.queue.insert(index, second);
+            item = first;
+        }
         let call_witness = item.trial.is_some() && self.witness.is_some() && self.rng.bool();
         Some((item, if call_witness { Cargo::Witness } else { Cargo::Whole }))
     }
@@ -138,7 +183,7 @@ impl Dispatcher {
         let item = self.queue.remove(index)?;
         let call_witness = self.witness.is_some()
             && self.gate.failed_probes().is_multiple_of(2)
-            && self.last_error.as_ref().is_some_and(may_be_about_content);
+            && self.last_error.as_ref().is_some_and(|(error, _)| may_be_about_content(error));
         let cargo =
             if call_witness { Cargo::Witness } else { Cargo::Sample(self.rng.usize(..item.parcel.batch.len())) };
         Some((item, cargo))
@@ -147,10 +192,11 @@ impl Dispatcher {
     pub fn answered(&mut self, id: RequestId, answer: Result<Stored, StoreError>, now: Instant) -> Option<Outcome> {
         let flight = self.flights.remove(&id)?;
         let ended_leases = flight.ended_leases.clone();
+        self.adapt(&flight, &answer, now);
         let (again, outcome) = match answer {
             Ok(stored) => self.accepted(flight, stored, now),
             Err(error) => {
-                self.last_error = Some(error.clone());
+                self.last_error = Some((error.clone(), now));
                 self.refused(flight, error, now)
             }
         };
@@ -161,6 +207,24 @@ impl Dispatcher {
             }
         }
         outcome
+    }
+
+    /// Fits the load to what the backend shows that it can take.
+    fn adapt(&mut self, flight: &Flight, answer: &Result<Stored, StoreError>, now: Instant) {
+        match answer {
+            Ok(_) if self.gate.is_outage() => self.window.outage_ended(now),
+            Ok(_) => {
+                self.window.succeeded(flight.bytes, now - flight.sent, flight.alone, now);
+                self.rate.succeeded(flight.spans, now - flight.sent, now);
+            }
+            // A probe is too small to be too much.
+            Err(_) if flight.is_probe => {}
+            Err(StoreError::Unavailable { outage: Outage::Throttled, retry_after, .. }) => {
+                self.rate.throttled(flight.spans, flight.sent, retry_after.unwrap_or_default(), now);
+            }
+            Err(StoreError::Unavailable { .. }) if flight.item.trial.is_none() => self.window.overloaded(),
+            Err(_) => {}
+        }
     }
 
     fn accepted(&mut self, flight: Flight, stored: Stored, now: Instant) -> (Vec<Item>, Option<Outcome>) {
@@ -220,11 +284,8 @@ impl Dispatcher {
         if let StoreError::Unavailable { .. } = error {
             item.not_before = now + backoff.initial();
         }
-        item.failures += match error {
-            StoreError::Unavailable { outage: Outage::Unreachable, .. } => 0,
-            StoreError::TooLarge(_) => FAILURES_TO_HALVE,
-            _ => 1,
-        };
+        let too_large = matches!(error, StoreError::TooLarge(_));
+        item.failures += if too_large { FAILURES_TO_HALVE } else { may_be_about_content(&error).into() };
         if item.failures < FAILURES_TO_HALVE {
             return (vec![item], None);
         }
@@ -233,10 +294,10 @@ impl Dispatcher {
             let suspected = Outcome::Suspected(item.parcel.clone(), error);
             return (vec![item], Some(suspected));
         }
-        if let StoreError::TooLarge(_) = error {
+        if too_large {
             self.batch_size.too_large(item.parcel.batch.otlp().len(), now);
         }
-        (item.parcel.halves().map(|half| Item::new(half, item.not_before)).into(), None)
+        (item.halves().into(), None)
     }
 }
 
@@ -245,8 +306,8 @@ fn may_be_about_content(error: &StoreError) -> bool {
 }
 
 impl Item {
-    fn new(parcel: Parcel, not_before: Instant) -> Self {
-        Self { parcel, failures: 0, not_before, trial: None }
+    fn halves(&self) -> [Self; 2] {
+        self.parcel.halves().map(|parcel| Self { parcel, failures: 0, trial: None, ..*self })
     }
 
     /// Whether any span is left.

@@ -47,8 +47,14 @@ impl Gate {
         self.failed_probes
     }
 
-    pub fn delay(&self) -> Duration {
-        self.delay
+    /// The delay between probes, or what is left of a Retry-After.
+    pub fn delay(&self, now: Instant) -> Duration {
+        self.delay.max(self.quiet_until.saturating_duration_since(now))
+    }
+
+    /// Whether it refuses even probes, or has asked to be left alone for longer than we would wait ourselves.
+    pub fn is_down(&self, now: Instant) -> bool {
+        self.failed_probes > 0 || self.delay(now) > self.backoff.max()
     }
 
     /// When the last outage ended.
@@ -61,8 +67,13 @@ impl Gate {
         if self.is_closed() { self.quiet_until.max(self.next_probe) } else { self.quiet_until }
     }
 
+    /// Whether this is more than a hiccup.
+    pub fn is_outage(&self) -> bool {
+        self.failed_probes >= PROBES_OF_AN_OUTAGE
+    }
+
     pub fn succeeded(&mut self, now: Instant) {
-        if self.failed_probes >= PROBES_OF_AN_OUTAGE {
+        if self.is_outage() {
             self.up_since = now;
         }
         (self.failures, self.failed_probes, self.delay) = (0, 0, Duration::ZERO);

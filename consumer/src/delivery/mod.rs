@@ -3,28 +3,32 @@
 mod batch_size;
 mod dispatcher;
 mod gate;
+mod rate;
 #[cfg(test)]
 mod simulation;
 mod trial;
+mod window;
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, mpsc};
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use metrics::counter;
-use spanferry_schema::{Refusal, Storer};
+use metrics::{counter, histogram};
+use spanferry_schema::{Outage, Refusal, StoreError, Stored, Storer};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
 use tokio::time::{Instant, sleep_until};
 
 use self::dispatcher::{Dispatcher, Outcome};
 use crate::dead_letters::{DeadLetter, Kind, Mail};
-use crate::parcel::{Parcel, Report, Work};
+use crate::parcel::{Lane, Parcel, Report, Work};
 use crate::{DeliverySettings, Status};
 
 const DELIVERED: &str = "spanferry_spans_delivered_total";
 /// The batch of a partial success is kept in letters of at most this size.
 const LETTER_BYTES: usize = 512 << 10;
+const DELAY: &str = "spanferry_delivery_delay_seconds";
+const LATENCY: &str = "spanferry_backend_request_duration_seconds";
 const REQUESTS: &str = "spanferry_backend_requests_total";
 
 /// What the reader needs to know about the backend, without a lock.
@@ -32,11 +36,17 @@ const REQUESTS: &str = "spanferry_backend_requests_total";
 pub struct Advice {
     pub batch_bytes: AtomicUsize,
     pub backend_down: AtomicBool,
+    /// By lane.
+    pub busy: [AtomicBool; 2],
 }
 
 impl Advice {
     pub fn new(settings: &DeliverySettings) -> Arc<Self> {
-        Arc::new(Self { batch_bytes: settings.batch_bytes.into(), backend_down: false.into() })
+        Arc::new(Self {
+            batch_bytes: settings.batch_bytes.into(),
+            backend_down: false.into(),
+            busy: Default::default(),
+        })
     }
 }
 
@@ -53,15 +63,21 @@ impl Delivery {
     /// Runs until `inbox` closes. The channel is unbounded because the reader's ledger bounds what is in it.
     pub async fn run(self, mut inbox: UnboundedReceiver<Work>) {
         counter!(DELIVERED).increment(0);
-        for outcome in ["ok", "failed"] {
+        let (_, latency) = (histogram!(DELAY), histogram!(LATENCY));
+        for outcome in ["ok", "throttled", "failed"] {
             counter!(REQUESTS, "outcome" => outcome).increment(0);
         }
         let mut dispatcher = Dispatcher::new(self.settings.clone(), fastrand::Rng::new(), Instant::now());
         let mut requests = FuturesUnordered::new();
         let backend = &self.backend;
+        self.publish(&dispatcher);
         loop {
             while let Some((id, batch)) = dispatcher.next_request(Instant::now()) {
-                requests.push(async move { (id, backend.store(batch).await) });
+                let sent = Instant::now();
+                requests.push(async move { (id, sent, backend.store(batch).await) });
+            }
+            for lane in [Lane::Backlog, Lane::Live] {
+                self.advice.busy[lane as usize].store(dispatcher.is_busy_with(lane, Instant::now()), Ordering::Relaxed);
             }
             let wake_at = dispatcher.wake_at();
             tokio::select! {
@@ -73,8 +89,9 @@ impl Delivery {
                     }
                     None => return,
                 },
-                Some((id, answer)) = requests.next() => {
-                    counter!(REQUESTS, "outcome" => if answer.is_ok() { "ok" } else { "failed" }).increment(1);
+                Some((id, sent, answer)) = requests.next() => {
+                    latency.record(sent.elapsed());
+                    counter!(REQUESTS, "outcome" => label(&answer)).increment(1);
                     if let Some(outcome) = dispatcher.answered(id, answer, Instant::now()) {
                         self.settle(outcome);
                     }
@@ -88,7 +105,10 @@ impl Delivery {
     fn settle(&self, outcome: Outcome) {
         match outcome {
             Outcome::Delivered(parcel) => {
-                counter!(DELIVERED).increment(parcel.batch.len() as u64);
+                self.count_delivered(parcel.batch.len() as u64);
+                if let Some(written) = parcel.written {
+                    histogram!(DELAY).record(written.elapsed().unwrap_or_default());
+                }
                 let _ = self.reports.send(Report::Confirmed(parcel.sources_by_record()));
             }
             Outcome::Suspected(parcel, error) => {
@@ -97,12 +117,17 @@ impl Delivery {
             }
             Outcome::Partial(parcel, refusal) => {
                 let (sent, refused) = (parcel.batch.len() as u64, refusal.spans.min(parcel.batch.len() as u64));
-                counter!(DELIVERED).increment(sent - refused);
+                self.count_delivered(sent - refused);
                 let reason = format!("the backend refused {refused} of {sent} spans: {}", refusal.reason);
                 self.keep_partial(&parcel, Refusal { spans: refused, reason });
             }
             Outcome::Convicted(parcel, error) => self.post(DeadLetter::of_span(&parcel, &error), &parcel),
         }
+    }
+
+    fn count_delivered(&self, spans: u64) {
+        counter!(DELIVERED).increment(spans);
+        self.status.update(|status| status.spans_delivered += spans);
     }
 
     /// The first letter of a batch carries the count of refused spans.
@@ -122,16 +147,24 @@ impl Delivery {
     }
 
     fn publish(&self, dispatcher: &Dispatcher) {
-        let backend = dispatcher.status();
+        let backend = dispatcher.status(Instant::now());
         self.advice.batch_bytes.store(dispatcher.batch_bytes(Instant::now()), Ordering::Relaxed);
         match (self.advice.backend_down.swap(backend.down, Ordering::Relaxed), backend.down) {
             (false, true) => {
-                let error = backend.last_error.as_deref().unwrap_or_default();
+                let error = backend.last_error.as_ref().map_or("", |(error, _)| error);
                 tracing::warn!("the backend is down; spans wait until it returns: {error}");
             }
             (true, false) => tracing::info!("the backend accepts spans again"),
             _ => {}
         }
         self.status.update(|status| status.backend = backend);
+    }
+}
+
+fn label(answer: &Result<Stored, StoreError>) -> &'static str {
+    match answer {
+        Ok(_) => "ok",
+        Err(StoreError::Unavailable { outage: Outage::Throttled, .. }) => "throttled",
+        Err(_) => "failed",
     }
 }

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use super::dispatcher::{Dispatcher, Outcome, RequestId};
 use crate::DeliverySettings;
-use crate::parcel::{Parcel, Source};
+use crate::parcel::{Lane, Parcel, Source};
 
 const LATENCY: Duration = Duration::from_millis(10);
 const HOUR: Duration = Duration::from_secs(3600);
@@ -26,7 +26,7 @@ fn parcel(lease: u64, numbers: impl Iterator<Item = u64>) -> Parcel {
         merger.push(&[&[0x0a, 32, 0x12, 30, 0x12, 28][..], &span].concat()).unwrap();
         sources.push(Source { lease, partition: 0, offset: number as i64 });
     }
-    Parcel { batch: merger.finish(), sources: sources.into() }
+    Parcel { batch: merger.finish(), sources: sources.into(), lane: Lane::Backlog, written: None }
 }
 
 fn numbers(batch: &SpanBatch) -> Vec<u64> {
@@ -54,6 +54,8 @@ struct World {
     answers: BTreeMap<(Instant, RequestId), Answer>,
     /// When each request was sent, and how many spans it had.
     requests: Vec<(Duration, usize)>,
+    /// Given the number of requests in flight.
+    latency: fn(u32) -> Duration,
     stored: BTreeSet<u64>,
     confirmed: Vec<u64>,
     convicted: BTreeMap<u64, Duration>,
@@ -68,6 +70,7 @@ impl World {
             now,
             answers: BTreeMap::new(),
             requests: Vec::new(),
+            latency: |_| LATENCY,
             stored: BTreeSet::new(),
             confirmed: Vec::new(),
             convicted: BTreeMap::new(),
@@ -76,6 +79,19 @@ impl World {
             world.dispatcher.push(parcel(1, first..=spans.min(first + 49)), now);
         }
         world
+    }
+
+    /// With parcels of a real size.
+    fn with_backlog(settings: DeliverySettings, spans: u64) -> Self {
+        let mut world = Self::new(settings, 0, 0);
+        (1..=spans)
+            .step_by(2000)
+            .for_each(|first| world.dispatcher.push(parcel(1, first..=spans.min(first + 1999)), world.now));
+        world
+    }
+
+    fn window(&self) -> usize {
+        self.dispatcher.status(self.now).concurrency
     }
 
     fn elapsed(&self) -> Duration {
@@ -90,7 +106,7 @@ impl World {
                 let answer = backend(&spans, self.elapsed());
                 self.requests.push((self.elapsed(), spans.len()));
                 self.stored.extend(spans.iter().filter(|_| answer.is_ok()));
-                self.answers.insert((self.now + LATENCY, id), answer);
+                self.answers.insert((self.now + (self.latency)(self.answers.len() as u32 + 1), id), answer);
             }
             let next_answer = self.answers.keys().next().map(|(at, _)| *at);
             let Some(next) = next_answer.into_iter().chain(self.dispatcher.wake_at()).min() else { return };
@@ -182,7 +198,7 @@ fn a_bad_span_waits_until_another_is_accepted() {
         |spans: &[u64], _| if spans.contains(&1) { Err(StoreError::Rejected("400".into())) } else { Ok(Stored::ALL) };
     let mut world = World::new(impatient(), 0, 1);
     world.run(HOUR, backend);
-    assert!(world.convicted.is_empty() && world.dispatcher.status().down);
+    assert!(world.convicted.is_empty() && world.dispatcher.status(world.now).down);
     world.dispatcher.push(parcel(1, 2..3), world.now);
     world.run(2 * HOUR, backend);
     world.assert_settled(2, &BTreeSet::from([1]));
@@ -231,4 +247,102 @@ fn abandoned_spans_leave_the_queue_and_the_requests_in_flight() {
     world.dispatcher.abandon(&[2]);
     world.run(HOUR, |_, _| Ok(Stored::ALL));
     world.assert_settled(10, &BTreeSet::new());
+}
+
+#[test]
+fn the_rate_stays_under_its_cap_in_every_second() {
+    let mut world = World::with_backlog(DeliverySettings { max_rate: Some(1000), ..Default::default() }, 20_000);
+    world.run(HOUR, |_, _| Ok(Stored::ALL));
+    world.assert_settled(20_000, &BTreeSet::new());
+    for second in 0..19 {
+        let spans: usize = world.requests.iter().filter(|(at, _)| at.as_secs() == second).map(|(_, spans)| spans).sum();
+        assert!((930..=1070).contains(&spans), "{spans} in second {second}");
+    }
+}
+
+#[test]
+fn a_throttling_backend_is_kept_busy_with_few_refusals() {
+    const CAPACITY: f64 = 1500.0;
+    for burst_seconds in [0.2, 1.0, 5.0] {
+        for retry_after in [None, Some(Duration::from_secs(1))] {
+            let mut world = World::with_backlog(DeliverySettings::default(), 200_000);
+            let (mut tokens, mut last, mut refused) = (CAPACITY * burst_seconds, Duration::ZERO, 0);
+            world.run(HOUR, |spans, at| {
+                tokens = (tokens + (at - std::mem::replace(&mut last, at)).as_secs_f64() * CAPACITY)
+                    .min(CAPACITY * burst_seconds);
+                if tokens < spans.len() as f64 {
+                    refused += 1;
+                    return Err(StoreError::Unavailable {
+                        outage: Outage::Throttled,
+                        reason: "429".into(),
+                        retry_after,
+                    });
+                }
+                tokens -= spans.len() as f64;
+                Ok(Stored::ALL)
+            });
+            world.assert_settled(200_000, &BTreeSet::new());
+            let (used, refused) = (
+                200_000.0 / CAPACITY / world.elapsed().as_secs_f64(),
+                f64::from(refused) / world.requests.len() as f64,
+            );
+            assert!(
+                used > 0.8 && refused < 0.05,
+                "burst {burst_seconds}, {retry_after:?}: used {used}, refused {refused}"
+            );
+        }
+    }
+}
+
+#[test]
+fn the_window_narrows_on_a_backend_that_queues_and_not_on_one_that_is_just_slow() {
+    let window_with = |latency: fn(u32) -> Duration| {
+        let mut world = World::new(DeliverySettings::default(), 0, 20_000);
+        world.latency = latency;
+        let each_second = (1..=20).map(|second| {
+            world.run(Duration::from_secs(second), |_, _| Ok(Stored::ALL));
+            world.window()
+        });
+        each_second.skip(10).sum::<usize>() as f64 / 10.0
+    };
+    assert!(window_with(|in_flight| in_flight * Duration::from_millis(500)) <= 4.0);
+    assert_eq!(window_with(|_| Duration::from_millis(500)), 8.0);
+}
+
+#[test]
+fn the_window_opens_gradually_after_an_outage() {
+    let mut world = World::new(DeliverySettings::default(), 0, 120_000);
+    let backend =
+        |_: &[u64], at: Duration| if (1..30).contains(&at.as_secs()) { Err(failing()) } else { Ok(Stored::ALL) };
+    world.run(Duration::from_millis(900), backend);
+    assert_eq!(world.window(), 8);
+    world.run(Duration::from_secs(20), backend);
+    while world.dispatcher.status(world.now).down {
+        world.run(world.elapsed() + LATENCY / 2, backend);
+    }
+    let windows = [250, 1000, 2500].map(|millis| {
+        world.run(world.elapsed() + Duration::from_millis(millis), backend);
+        world.window()
+    });
+    assert_eq!(windows, [1, 3, 8]);
+}
+
+#[test]
+fn live_parcels_overtake_the_backlog() {
+    let mut world = World::new(DeliverySettings::default(), 0, 5000);
+    world.dispatcher.push(Parcel { lane: Lane::Live, ..parcel(1, 5001..5002) }, world.now);
+    world.run(HOUR, |_, _| Ok(Stored::ALL));
+    assert_eq!(world.confirmed[0], 5001);
+}
+
+#[test]
+fn a_limit_on_requests_does_not_shred_the_batches() {
+    let mut world = World::with_backlog(DeliverySettings::default(), 300_000);
+    let mut allowed = BTreeMap::new();
+    world.run(HOUR, |_, at| {
+        let count = allowed.entry(at.as_secs()).and_modify(|count| *count += 1).or_insert(1);
+        if *count > 4 { Err(StoreError::unavailable(Outage::Throttled, "429")) } else { Ok(Stored::ALL) }
+    });
+    world.assert_settled(300_000, &BTreeSet::new());
+    assert!(world.elapsed().as_secs() < 2 * 300_000 / (4 * 2000), "{:?}", world.elapsed());
 }

@@ -1,7 +1,11 @@
-//! How far a group is behind, as the brokers tell it.
+//! How far a group is behind, as the brokers tell it, and what that means in time.
 
+mod backlog;
 mod probe;
+mod record_size;
+mod trend;
 mod watch;
 
-pub use probe::{LagProbe, PartitionLag};
-pub(crate) use watch::{Sample, Watch};
+pub use backlog::{Backlog, PartitionLag};
+pub use probe::LagProbe;
+pub(crate) use watch::{Recent, Sample, Watch};

@@ -1,43 +1,56 @@
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant, SystemTime};
+
+use rdkafka::Message;
 use rdkafka::consumer::BaseConsumer;
-use spanferry_buffer::kafka::{self, Diagnostics, KafkaSettings, Topic};
+use spanferry_buffer::kafka::{self, Diagnostics, KafkaSettings, Scan, Topic, TopicConfig};
 
-/// One partition's backlog.
-#[derive(Debug, Clone, PartialEq)]
-#[non_exhaustive]
-pub struct PartitionLag {
-    /// The partition's number.
-    pub partition: i32,
-    /// The oldest offset that the partition still holds.
-    pub oldest: i64,
-    /// The group's commit, if it has one.
-    pub committed: Option<i64>,
-    /// One past the newest offset.
-    pub end: i64,
-}
+use super::backlog::CAUGHT_UP;
+use super::trend::Trend;
+use super::{Backlog, PartitionLag, record_size};
+use crate::progress::Done;
 
-impl PartitionLag {
-    /// The records after the commit, or all of them without one.
-    pub fn records(&self) -> i64 {
-        (self.end - self.committed.unwrap_or(self.oldest)).max(0)
-    }
-
-    /// Whether this is another log under the same name. Deleting a topic deletes its commits too.
-    pub(super) fn replaces(&self, before: &Self) -> bool {
-        self.partition == before.partition
-            && (self.end < before.end || (self.committed.is_none() && before.committed > Some(0)))
-    }
-}
+/// Reading a timestamp costs a fetch, so later measurements share this many among the partitions.
+const PEEKS: usize = 12;
+const PEEK_PATIENCE: Duration = Duration::from_secs(2);
+const SETTINGS_LAST: Duration = Duration::from_secs(30);
 
 /// Reads a group's offsets without joining it. Every call blocks for up to a few seconds.
 pub struct LagProbe {
+    kafka: KafkaSettings,
     client: BaseConsumer<Diagnostics>,
     topic: String,
+    group: String,
+    trends: BTreeMap<i32, Trend>,
+    config: TopicConfig,
+    record_bytes: Option<f64>,
+    settings_expire: Instant,
+    peeks: usize,
 }
 
 impl LagProbe {
     /// Fails only if the settings are invalid.
     pub fn new(kafka: &KafkaSettings, topic: &str, group: &str) -> Result<Self, kafka::Error> {
-        Ok(Self { client: kafka.observer(group)?, topic: topic.to_owned() })
+        // A peek needs one record, so it fetches one batch.
+        let frugal =
+            [("queued.min.messages", "1"), ("max.partition.fetch.bytes", "16384"), ("fetch.wait.max.ms", "10")];
+        Ok(Self {
+            client: kafka.observer(group, &frugal)?,
+            kafka: kafka.clone(),
+            topic: topic.to_owned(),
+            group: group.to_owned(),
+            trends: BTreeMap::new(),
+            config: TopicConfig::default(),
+            record_bytes: None,
+            settings_expire: Instant::now(),
+            peeks: PEEKS,
+        })
+    }
+
+    /// Finds every partition's age in each measurement, instead of spreading the fetches over several.
+    #[must_use]
+    pub fn thorough(self) -> Self {
+        Self { peeks: usize::MAX, ..self }
     }
 
     /// The topic's partitions.
@@ -45,17 +58,90 @@ impl LagProbe {
         kafka::find_topic(&self.client, &self.topic)
     }
 
-    /// The backlog of the given partitions.
-    pub fn measure(&self, partitions: &[i32]) -> Result<Vec<PartitionLag>, kafka::Error> {
+    /// The backlog of the given partitions. Rates and the time to drain need an earlier measurement.
+    pub fn measure(&mut self, partitions: &[i32]) -> Result<Backlog, kafka::Error> {
+        let started = SystemTime::now();
+        let mut lags = self.offsets(partitions)?;
+        self.trends.retain(|partition, _| partitions.contains(partition));
+        lags.iter().for_each(|lag| self.trends.entry(lag.partition).or_default().observe(lag, started));
+        self.peek(&lags)?;
+        self.refresh_settings(&lags);
+
+        let now = SystemTime::now();
+        for lag in &mut lags {
+            self.trends.entry(lag.partition).or_default().forecast(lag, &self.config, self.record_bytes, now);
+        }
+        let left: i64 = lags.iter().map(PartitionLag::undelivered).sum();
+        let rate: f64 = self.trends.values().map(Trend::drain_rate).sum();
+        let caught_up = lags.iter().all(|lag| lag.age.is_some_and(|age| age <= CAUGHT_UP));
+        let time_to_drain =
+            if caught_up { Some(Duration::ZERO) } else { Duration::try_from_secs_f64(left as f64 / rate).ok() };
+        Ok(Backlog { partitions: lags, time_to_drain })
+    }
+
+    /// Each partition's first offset from `ago` or later, or its end.
+    pub(super) fn offsets_since(&self, partitions: &[i32], ago: Duration) -> Result<BTreeMap<i32, i64>, kafka::Error> {
+        kafka::offsets_at(&self.client, &self.topic, partitions, SystemTime::now() - ago)
+    }
+
+    fn offsets(&self, partitions: &[i32]) -> Result<Vec<PartitionLag>, kafka::Error> {
         // In this order, so that no commit lies beyond its end.
         let commits = kafka::commits(&self.client, &self.topic, partitions)?;
         let watermarks = kafka::watermarks(&self.client, &self.topic, partitions)?;
-        let lag = |(partition, marks): (i32, kafka::Watermarks)| PartitionLag {
-            partition,
-            oldest: marks.low,
-            committed: commits.get(&partition).map(|commit| commit.offset),
-            end: marks.high,
+        let lag = |(partition, marks): (i32, kafka::Watermarks)| {
+            let commit = commits.get(&partition);
+            let committed = commit.map(|commit| commit.offset);
+            let lag = PartitionLag { partition, oldest: marks.low, committed, end: marks.high, ..Default::default() };
+            let done = commit.map(|commit| Done::from_metadata(&commit.metadata)).unwrap_or_default();
+            let delivered_ahead = done.within(lag.head()..lag.end).map(|range| range.end - range.start).sum();
+            PartitionLag { delivered_ahead, ..lag }
         };
         Ok(watermarks.into_iter().map(lag).collect())
+    }
+
+    /// Reads the timestamps that have waited longest. One that cannot be read stays unknown.
+    fn peek(&mut self, lags: &[PartitionLag]) -> Result<(), kafka::Error> {
+        let now = SystemTime::now();
+        let mut wanted: Vec<_> =
+            lags.iter().filter_map(|lag| Some((self.trends.get(&lag.partition)?.wants_peek(lag, now)?, lag))).collect();
+        wanted.sort_by_key(|(last, _)| *last);
+        let mut ranges: BTreeMap<_, _> =
+            wanted.iter().take(self.peeks).map(|(_, lag)| (lag.partition, lag.head()..lag.end)).collect();
+        if ranges.is_empty() {
+            return Ok(());
+        }
+        let mut scan = Scan::new(&self.client, &self.topic, ranges.clone())?.patience(PEEK_PATIENCE);
+        while let Some(record) = scan.next() {
+            let Ok(record) = record else { return Ok(()) };
+            scan.finish(record.partition());
+            if let (Some(range), Some(trend)) =
+                (ranges.remove(&record.partition()), self.trends.get_mut(&record.partition()))
+            {
+                trend.peeked(range.start, kafka::written(&record).unwrap_or(now), now);
+            }
+        }
+        Ok(())
+    }
+
+    fn refresh_settings(&mut self, lags: &[PartitionLag]) {
+        let Some(fullest) = lags.iter().max_by_key(|lag| lag.end - lag.oldest) else { return };
+        let needs_size = |probe: &Self| probe.config.retention_bytes.is_some() && fullest.oldest < fullest.end;
+        if Instant::now() < self.settings_expire && !(needs_size(self) && self.record_bytes.is_none()) {
+            return;
+        }
+        self.settings_expire = Instant::now() + SETTINGS_LAST;
+        if let Ok(config) = kafka::describe_topic(&self.kafka, &self.topic) {
+            self.config = config;
+        }
+        if needs_size(self) {
+            let measured = record_size::measure(
+                &self.kafka,
+                &self.topic,
+                &self.group,
+                fullest.partition,
+                fullest.oldest..fullest.end,
+            );
+            self.record_bytes = measured.ok().flatten().or(self.record_bytes);
+        }
     }
 }

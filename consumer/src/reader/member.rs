@@ -9,12 +9,13 @@ use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer, ConsumerContext, Rebalance};
 use rdkafka::error::KafkaError;
 use rdkafka::{ClientContext, TopicPartitionList};
-use spanferry_buffer::kafka::{self, Commit, Diagnostics};
+use spanferry_buffer::kafka::{self, Commit, Diagnostics, Watermarks};
 
 use super::books::Books;
 use super::expiry;
 use crate::Settings;
 use crate::lag::Watch;
+use crate::progress::Done;
 
 pub const REBALANCES: &str = "spanferry_consumer_rebalances_total";
 /// How long a rebalance waits for requests in flight.
@@ -32,19 +33,16 @@ pub struct Member {
 impl Member {
     fn take(&self, client: &Client, partitions: &[i32]) {
         let topic = &self.settings.topic;
-        // Only for counting expired records: the client finds its starting offsets by itself.
+        // For counting expired records and resuming live lanes: the client finds its starting offsets by itself.
         let offsets = kafka::commits(client, topic, partitions)
             .and_then(|commits| Ok((commits, kafka::watermarks(client, topic, partitions)?)));
         let (commits, watermarks) = offsets.unwrap_or_default();
         let mut books = self.books.lock();
         for &partition in partitions {
-            let committed = commits.get(&partition).map(|commit| commit.offset);
-            let start = watermarks.get(&partition).map(|marks| {
-                expiry::report(partition, committed.unwrap_or(marks.low)..marks.low);
-                committed.filter(|offset| (marks.low..=marks.high).contains(offset)).unwrap_or(marks.low)
-            });
-            books.ledger.assign(partition, start);
-            books.committed.extend(committed.map(|offset| (partition, offset)));
+            let (commit, marks) = (commits.get(&partition), watermarks.get(&partition));
+            let (start, ahead) = marks.map(|marks| starting_point(partition, commit, *marks)).unzip();
+            books.ledger.assign(partition, start, ahead.unwrap_or_default());
+            books.committed.extend(commit.map(|commit| (partition, commit.clone())));
         }
         // A pause outlives the assignment in which it was set, so each one starts by saying what it wants.
         let paused = books.backed_up;
@@ -71,9 +69,9 @@ impl Member {
             return;
         }
         let moved = |&partition: &i32| {
-            let offset = books.ledger.commit_point(partition)?;
-            let changed = books.committed.insert(partition, offset) != Some(offset);
-            (changed || all).then(|| (partition, Commit { offset, metadata: String::new() }))
+            let commit = books.ledger.commit(partition)?;
+            let changed = books.committed.insert(partition, commit.clone()).as_ref() != Some(&commit);
+            (changed || all).then_some((partition, commit))
         };
         let list = kafka::commit_list(&self.settings.topic, partitions.iter().filter_map(moved));
         if list.count() > 0
@@ -97,6 +95,14 @@ impl Member {
             Err(error) => tracing::warn!("cannot pause or resume partitions, and will try again: {error}"),
         }
     }
+}
+
+/// Where the client will start, and what a live lane has delivered beyond that. Reports what has expired.
+fn starting_point(partition: i32, commit: Option<&Commit>, marks: Watermarks) -> (i64, Done) {
+    let Some(commit) = commit.filter(|commit| commit.offset <= marks.high) else { return (marks.low, Done::default()) };
+    let ahead: Done = Done::from_metadata(&commit.metadata).within(commit.offset..marks.high).collect();
+    ahead.missing(commit.offset..marks.low).into_iter().for_each(|expired| expiry::report(partition, expired));
+    (commit.offset.max(marks.low), ahead)
 }
 
 fn numbers(list: &TopicPartitionList) -> Vec<i32> {

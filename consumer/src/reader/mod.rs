@@ -3,6 +3,7 @@
 mod books;
 mod expiry;
 mod ledger;
+mod live;
 mod member;
 mod packer;
 mod session;

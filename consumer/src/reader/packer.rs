@@ -1,16 +1,19 @@
 //! Merges records into parcels.
 
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
+use rdkafka::Message;
+use spanferry_buffer::kafka;
 use spanferry_schema::{Merger, Refusal};
 
-use crate::parcel::{Parcel, Source};
+use crate::parcel::{Lane, Parcel, Source};
 
 #[derive(Debug, Default)]
 pub struct Packer {
     merger: Merger,
     sources: Vec<Source>,
-    opened: Option<Instant>,
+    /// When the first record was read, and when it was written.
+    opened: Option<(Instant, Option<SystemTime>)>,
 }
 
 /// What a record held.
@@ -21,12 +24,12 @@ pub struct Contents {
 }
 
 impl Packer {
-    pub fn push(&mut self, source: Source, value: &[u8]) -> Contents {
-        match self.merger.push(value) {
+    pub fn push(&mut self, source: Source, record: &impl Message) -> Contents {
+        match self.merger.push(record.payload().unwrap_or_default()) {
             Ok(merged) => {
                 if merged.spans > 0 {
                     self.sources.push(source);
-                    self.opened.get_or_insert_with(Instant::now);
+                    self.opened.get_or_insert_with(|| (Instant::now(), kafka::written(record)));
                 }
                 Contents { spans: merged.spans, refused: merged.refused }
             }
@@ -40,11 +43,16 @@ impl Packer {
 
     /// How much longer the parcel may wait for more records, if it has any.
     pub fn time_left(&self, linger: Duration) -> Option<Duration> {
-        self.opened.map(|opened| linger.saturating_sub(opened.elapsed()))
+        self.opened.map(|(opened, _)| linger.saturating_sub(opened.elapsed()))
     }
 
-    pub fn finish(&mut self) -> Option<Parcel> {
+    pub fn finish(&mut self, lane: Lane) -> Option<Parcel> {
         let batch = self.merger.finish();
-        self.opened.take().map(|_| Parcel { batch, sources: self.sources.drain(..).collect() })
+        self.opened.take().map(|(_, written)| Parcel {
+            batch,
+            sources: self.sources.drain(..).collect(),
+            lane,
+            written,
+        })
     }
 }

@@ -1,5 +1,6 @@
 //! The poll loop of one Kafka client.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use rdkafka::consumer::{CommitMode, Consumer};
@@ -11,11 +12,15 @@ use tokio_util::sync::CancellationToken;
 
 use super::books::Books;
 use super::expiry;
+use super::live::LiveLanes;
 use super::member::{Client, Member};
 use crate::Settings;
-use crate::lag::Sample;
+use crate::lag::{Recent, Sample};
+use crate::parcel::Lane;
 
 const TICK: Duration = Duration::from_millis(100);
+/// Two clients share the thread while a live lane is open, so neither may keep it for long.
+const LIVE_TICK: Duration = Duration::from_millis(10);
 const COMMIT_INTERVAL: Duration = Duration::from_secs(1);
 /// Pausing discards what was prefetched, so a full reader first waits this long without polling.
 const STALL: Duration = Duration::from_secs(1);
@@ -40,6 +45,9 @@ pub struct Session<'a> {
     last_commit: Instant,
     last_poll: Instant,
     warnings: Every,
+    live: LiveLanes,
+    /// From the last sample. Always empty in ordered mode.
+    recent: BTreeMap<i32, Recent>,
 }
 
 impl<'a> Session<'a> {
@@ -52,6 +60,8 @@ impl<'a> Session<'a> {
             last_commit: now,
             last_poll: now,
             warnings: Every::default(),
+            live: LiveLanes::default(),
+            recent: BTreeMap::new(),
         }
     }
 
@@ -62,17 +72,20 @@ impl<'a> Session<'a> {
         while !stop.is_cancelled() {
             let mut books = self.member.books.lock();
             books.collect(Duration::ZERO);
-            if books.packer.time_left(settings.linger).is_some_and(|left| left.is_zero()) {
-                books.flush();
-            }
             if self.last_tick.elapsed() >= TICK {
                 self.tick(&mut books)?;
             }
+            // Live lanes may overdraw the budget, which the backlog keeps full.
+            let wait = match self.live.read(&mut books, BURST, settings.max_pending_bytes / 2 * 3) {
+                BURST => Duration::ZERO,
+                _ if self.live.are_open() => LIVE_TICK,
+                _ => TICK,
+            };
+            let wait = books.flush_due(settings.linger).map_or(wait, |left| left.min(wait));
             if self.is_full(&books) && !books.backed_up {
-                self.wait_for_room(&mut books);
+                self.wait_for_room(&mut books, wait);
                 continue;
             }
-            let wait = books.packer.time_left(settings.linger).map_or(TICK, |left| left.min(TICK));
             drop(books);
             self.poll(wait)?;
         }
@@ -88,9 +101,8 @@ impl<'a> Session<'a> {
         books.ledger.pending_bytes(budget) >= budget
     }
 
-    fn wait_for_room(&mut self, books: &mut Books) {
-        books.flush();
-        books.collect(TICK);
+    fn wait_for_room(&mut self, books: &mut Books, wait: Duration) {
+        books.collect(wait);
         if self.is_full(books) && self.last_poll.elapsed() > STALL {
             books.backed_up = true;
             self.update_pauses(books);
@@ -104,7 +116,7 @@ impl<'a> Session<'a> {
             match self.client.poll(std::mem::take(&mut wait)) {
                 Some(Ok(record)) => {
                     let mut books = self.member.books.lock();
-                    books.read(&record);
+                    books.read(&record, Lane::Backlog);
                     if self.is_full(&books) {
                         break;
                     }
@@ -150,11 +162,15 @@ impl<'a> Session<'a> {
         let budget = self.member.settings.max_pending_bytes;
         books.backed_up &= books.ledger.pending_bytes(budget) > budget / 2;
         self.update_pauses(books);
+        if let Some(sample) = self.member.watch.take_sample() {
+            reconcile(books, &sample);
+            self.recent = sample.recent;
+            books.fresh_from = self.recent.iter().map(|(&partition, recent)| (partition, recent.fresh_from)).collect();
+        }
+        self.live.steer(&self.member.settings, books, (!books.backend_is_down()).then_some(&self.recent))?;
         if self.last_commit.elapsed() >= COMMIT_INTERVAL {
             self.last_commit = Instant::now();
-            if let Some(sample) = self.member.watch.take_sample() {
-                reconcile(books, &sample);
-            }
+            books.ledger.tidy();
             self.skip_transaction_markers(books);
             let partitions = books.ledger.partitions();
             self.member.commit(self.client, books, &partitions, false);
@@ -199,13 +215,17 @@ fn reconcile(books: &mut Books, sample: &Sample) {
     for lag in &sample.partitions {
         let partition = lag.partition;
         // Commits are not awaited. One that failed shows here, and is sent again.
-        if books.committed.get(&partition).copied() != lag.committed {
+        if books.committed.get(&partition).map(|commit| commit.offset) != lag.committed {
             books.committed.remove(&partition);
         }
         // Otherwise the client may still hold records that the broker has since deleted.
         let nothing_prefetched = books.paused.contains(&partition) || books.caught_up.contains(&partition);
-        if nothing_prefetched && let Some(expired) = books.ledger.skip_to(partition, lag.oldest) {
-            expiry::report(partition, expired);
+        if nothing_prefetched {
+            books
+                .ledger
+                .skip_to(partition, lag.oldest)
+                .into_iter()
+                .for_each(|expired| expiry::report(partition, expired));
         }
     }
 }

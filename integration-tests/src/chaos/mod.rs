@@ -42,9 +42,9 @@ impl fmt::Display for Outcome {
     }
 }
 
-pub fn run(seed: u64, duration: Duration, brokers: usize) -> Outcome {
+pub fn run(seed: u64, duration: Duration, brokers: usize, catch_up: &str) -> Outcome {
     let mut rng = fastrand::Rng::with_seed(seed);
-    let mut world = World::start(brokers);
+    let mut world = World::start(brokers, catch_up);
     let bad = Arc::new(Mutex::new(SpanSet::default()));
     let load = Load::with(&world.gateway.url(), 1000, {
         let bad = Arc::clone(&bad);

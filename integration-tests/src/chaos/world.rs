@@ -64,12 +64,14 @@ pub struct World {
 }
 
 impl World {
-    pub fn start(brokers: usize) -> Self {
+    pub fn start(brokers: usize, catch_up: &str) -> Self {
         let (kafka, _data) = start_kafka(Options::brokers(brokers));
         let (pipeline, backend) = (Pipeline::on(&kafka.bootstrap()), Backend::start());
         let gateway = pipeline.gateway(&["--partitions", "6"]);
-        let consumers = (0..CONSUMERS)
-            .map(|_| pipeline.consumer(&backend.url(), &["--poison-after", "3s", "--backend-timeout", "3s"]));
+        let consumers = (0..CONSUMERS).map(|_| {
+            pipeline
+                .consumer(&backend.url(), &["--catch-up", catch_up, "--poison-after", "3s", "--backend-timeout", "3s"])
+        });
         let world = Self {
             consumers: consumers.collect(),
             gateway,

@@ -20,7 +20,8 @@ fn survives(faults: &[Reply], share: f64) {
         backend.always(Reply::Accept);
         let delivered = backend.received().len();
         eventually("spans flow", || backend.received().len() > delivered);
-        let failed = || consumer.metric(r#"backend_requests_total{outcome="failed"}"#);
+        let failed =
+            || consumer.metric("backend_requests_total") - consumer.metric(r#"backend_requests_total{outcome="ok"}"#);
         let before = failed();
         backend.script(move |_| if fastrand::f64() < share { fault } else { Reply::Accept });
         sleep(3.0);

@@ -30,7 +30,7 @@ fn the_compose_file_parses_and_names_pinned_images_and_real_files() {
     }
     let read = |file| std::fs::read_to_string(workspace().join(file)).unwrap();
     let references = read("deploy/prometheus/targets.yml") + &read("deploy/spanferry.toml");
-    for name in ["kafka", "jaeger", "gateway", "consumer-1", "consumer-2"] {
+    for name in ["kafka", "jaeger", "gateway", "consumer-1", "consumer-2", "lag"] {
         assert!(services.contains_key(name) && references.contains(&format!("{name}:")), "{name}");
     }
 }
@@ -60,5 +60,55 @@ fn the_compose_commands_and_configuration_run_natively_and_prometheus_scrapes_th
             .iter()
             .flat_map(|node| node.log().lines().map(serde_json::from_str::<Value>).collect::<Vec<_>>())
             .all(|line| line.is_ok())
+    );
+}
+
+#[test]
+fn the_kubernetes_manifests_pass_their_schemas_and_their_configuration_runs() {
+    let mut validator = Command::new(tools::which("python").unwrap());
+    validator
+        .arg(workspace().join("integration-tests/clients/validate_manifests.py"))
+        .arg(workspace().join("deploy/kubernetes"));
+    let objects: Vec<Value> = serde_json::from_str(&process::output(&mut validator).unwrap()).unwrap();
+    let find = |kind: &str| objects.iter().find(|object| object["kind"] == kind).unwrap();
+    let configuration = find("ConfigMap")["data"]["spanferry.toml"].as_str().unwrap();
+    assert!(configuration.contains(&format!("partitions = {}\n", find("ScaledObject")["spec"]["maxReplicaCount"])));
+
+    let (pipeline, backend) = (Pipeline::shared(), Backend::stopped());
+    pipeline.topic.create(1, &[]);
+    crate::consumer::fill(&pipeline, 0, 1);
+    let file = pipeline.write_file("spanferry.toml", configuration);
+    let pods = objects.iter().map(|object| &object["spec"]["template"]["spec"]).filter(|pod| !pod.is_null());
+    let mut started = Vec::new();
+    for pod in pods {
+        let container = &pod["containers"][0];
+        assert_eq!(pod["securityContext"]["runAsNonRoot"], true);
+        let role = container["args"][0].as_str().unwrap();
+        let mut command = pipeline.command(&[role, "--config", &file]);
+        command.env("SPANFERRY_BACKEND", backend.url()).env("SPANFERRY_SPOOL_DIR", pipeline.path("spool"));
+        let node = pipeline.launch(command);
+        eventually("the outage shows", || role != "consume" || node.metric("backend_up") == 0.0);
+        for probe in ["livenessProbe", "readinessProbe"] {
+            eventually("the probe passes", || {
+                node.get(container[probe]["httpGet"]["path"].as_str().unwrap()).status == 200
+            });
+        }
+        started.push(role);
+    }
+    assert_eq!(started, ["produce", "consume", "lag"]);
+}
+
+#[test]
+fn the_systemd_unit_verifies() {
+    let pipeline = Pipeline::on("unused");
+    let unit = std::fs::read_to_string(workspace().join("deploy/systemd/spanferry@.service")).unwrap();
+    let binary = spanferry_integration_tests::pipeline::binary();
+    let file = pipeline
+        .write_file("spanferry@produce.service", unit.replace("/usr/local/bin/spanferry", binary.to_str().unwrap()));
+    let verified = Command::new("systemd-analyze").args(["verify", &file]).output().unwrap();
+    // An unknown key is only a warning.
+    assert!(
+        verified.status.success() && !String::from_utf8_lossy(&verified.stderr).contains("spanferry"),
+        "{verified:?}"
     );
 }

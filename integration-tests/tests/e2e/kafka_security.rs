@@ -175,6 +175,8 @@ fn missing_and_revoked_rights_heal_once_granted() {
 
     change(&["--remove", "--force"], &["Read", "Write"]);
     consumer.await_log("authorization failed");
+    let checked = pipeline.run(&[&["check"], &login[..]].concat());
+    ["writing", "reading"].iter().for_each(|subject| crate::check::assert_says(&checked, "FAIL", subject));
     let acknowledged = gateway.send(&generator::request(40));
     eventually("the spans wait in the spool", || gateway.metric("spool_bytes") > 0.0);
     change(&["--add"], &["Read", "Write"]);

@@ -2,6 +2,7 @@
 
 mod backend_faults;
 mod chaos;
+mod check;
 mod consumer;
 mod dead_letters;
 mod deploy;
@@ -11,9 +12,13 @@ mod interchange;
 mod jaeger;
 mod kafka_faults;
 mod kafka_security;
+mod lag;
 mod limits;
+mod monitoring;
 mod producer;
 mod rebalance;
+mod recovery;
 mod restarts;
 mod security;
 mod spool;
+mod status_page;

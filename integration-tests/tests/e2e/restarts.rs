@@ -61,7 +61,8 @@ fn scaling_from_one_to_four_consumers_and_back_loses_nothing() {
 
 #[test]
 fn stopping_while_kafka_clients_are_being_made_exits_cleanly() {
-    let mut gateway = Pipeline::shared().launch_gateway(&[]);
+    let pipeline = Pipeline::shared();
+    let mut gateway = pipeline.launch_gateway(&[]);
     for _ in 0..100 {
         gateway.stop();
         gateway.restart();

@@ -13,7 +13,7 @@ use spanferry_schema::Every;
 use tokio::sync::watch;
 
 pub use self::connection::{Connection, Unconfirmed, Write};
-use super::{Error, KafkaSettings, TopicSpec, describe_topic, topic};
+use super::{COMPACTED, Error, KafkaSettings, TopicSpec, describe_topic, topic};
 use crate::Backoff;
 
 /// Kafka's default `max.message.bytes`, rounded down.
@@ -120,6 +120,13 @@ fn supervise(settings: &WriterSettings, publish: &watch::Sender<State>) {
 
 fn connect(settings: &WriterSettings, guessed_limit: usize) -> Result<Arc<Connection>, Error> {
     topic::ensure(&settings.kafka, &settings.topic)?;
-    let limit = describe_topic(&settings.kafka, &settings.topic.name)?.max_message_bytes;
-    Connection::open(settings, limit.unwrap_or(guessed_limit)).map(Arc::new)
+    let topic = &settings.topic.name;
+    let config = describe_topic(&settings.kafka, topic)?;
+    if config.compacted {
+        return Err(Error::Topic { topic: topic.clone(), cause: COMPACTED.into() });
+    }
+    if settings.topic.retention.is_none() && config.retention.is_some() {
+        tracing::warn!(topic, "records that should be kept for good will expire; set the topic's retention.ms to -1");
+    }
+    Connection::open(settings, config.max_message_bytes.unwrap_or(guessed_limit)).map(Arc::new)
 }

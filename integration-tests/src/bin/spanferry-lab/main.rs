@@ -24,6 +24,9 @@ enum Command {
         /// Kafka brokers; with 3, each record has three replicas
         #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=3))]
         brokers: u8,
+        /// The consumers' mode
+        #[arg(long, default_value = "ordered", value_parser = ["ordered", "live-first"])]
+        catch_up: String,
     },
     /// Measure Spanferry beside the OpenTelemetry Collector; all parts take about 40 minutes and 12 GB of memory
     Bench(bench::Args),
@@ -32,8 +35,8 @@ enum Command {
 fn main() -> anyhow::Result<()> {
     match Command::parse() {
         Command::Drill => drill::run(),
-        Command::Chaos { seed, minutes, brokers } => {
-            let outcome = chaos::run(seed, Duration::from_secs(minutes * 60), brokers.into());
+        Command::Chaos { seed, minutes, brokers, catch_up } => {
+            let outcome = chaos::run(seed, Duration::from_secs(minutes * 60), brokers.into(), &catch_up);
             println!("{outcome}");
             anyhow::ensure!(outcome.passed(), "the guarantee was broken");
             Ok(())

@@ -7,21 +7,21 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use prost::Message;
-use spanferry_integration_tests::audit::{self, Audit, Key, SpanSet};
+use spanferry_integration_tests::audit::{Key, key, spans};
 use spanferry_integration_tests::backend::{Backend, Reply};
 use spanferry_integration_tests::{RUNTIME, Request, client, eventually, generator, sleep};
 
 use super::Bench;
 use super::contender::Contender::{self, Collector, Defaults, Spanferry};
 use super::figures::Figures;
-use super::throughput::send_all;
+use super::throughput::{LOST, audit, send_all};
 use super::usage::Meter;
 use super::workload::{self, Workload};
 
 const SPANS_PER_SECOND: u32 = 10_000;
 
 fn keys(body: &Bytes) -> Vec<Key> {
-    audit::spans(&Request::decode(workload::plain(body)).unwrap()).map(audit::key).collect()
+    spans(&Request::decode(workload::plain(body)).unwrap()).map(key).collect()
 }
 
 /// Sends each request when it is due, whatever became of the others. Returns when each was due and answered.
@@ -55,10 +55,11 @@ fn measure(bench: &Bench, contender: Contender, workload: &Workload, figures: &m
     let meters = [gateway.id(), consumer.id()].map(Meter::start);
     let times = send_on_schedule(&url, workload);
     let cpu_seconds: f64 = meters.iter().map(|meter| meter.read().cpu_seconds).sum();
+    sleep(0.5);
     pipeline.await_commits();
 
     let (arrivals, bodies): (Vec<Instant>, Vec<Bytes>) = arrived.lock().drain(..).unzip();
-    Audit::new(workload.expected(), &workload::decode(&bodies), &SpanSet::default()).assert_nothing_lost();
+    let lost = audit(contender, workload, &bodies);
     let each_span = |(body, at)| keys(body).into_iter().map(move |key| (key, at));
     let due: HashMap<Key, Instant> =
         workload.requests.iter().zip(times.iter().map(|(due, _)| *due)).flat_map(each_span).collect();
@@ -74,6 +75,7 @@ fn measure(bench: &Bench, contender: Contender, workload: &Workload, figures: &m
         }
     }
     figures.add(contender.name(), "CPU, µs per span", cpu_seconds * 1e6 / workload.spans() as f64);
+    figures.add(contender.name(), LOST, lost);
     drop((gateway, consumer));
     pipeline.topic.delete();
 }

@@ -5,6 +5,7 @@ mod contender;
 mod figures;
 mod floor;
 mod latency;
+mod recovery;
 mod scale;
 mod split;
 mod throughput;
@@ -57,6 +58,10 @@ enum Part {
     Scale,
     /// Ingesting with Kafka down
     Spool,
+    /// How soon a new span arrives after an outage, in each mode
+    LiveFirst,
+    /// Draining into a backend that answers 429 above its capacity
+    Throttled,
 }
 
 /// What every part needs.
@@ -111,6 +116,12 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     }
     if wanted(Part::Spool) {
         throughput::spool(&bench, &main.head(spans / 2));
+    }
+    if wanted(Part::LiveFirst) {
+        recovery::live_first(&bench, &main);
+    }
+    if wanted(Part::Throttled) {
+        recovery::throttled(&bench, &main);
     }
     if wanted(Part::Scale) {
         scale::run(&bench, &main);

@@ -28,6 +28,11 @@ struct Level {
     children: Vec<Bytes>,
 }
 
+pub fn span_count(body: &Bytes) -> usize {
+    let scopes = Request::decode(body.clone()).unwrap().resources.into_iter().flat_map(|resource| resource.children);
+    scopes.map(|scope| Level::decode(scope).unwrap().children.len()).sum()
+}
+
 /// A sum over every span's bytes with its resource and scope, since a set of this many would not fit in memory.
 fn checksum(bodies: &[Bytes]) -> u128 {
     let hash = |parts: (u64, &Bytes)| foldhash::quality::FixedState::default().hash_one(parts);

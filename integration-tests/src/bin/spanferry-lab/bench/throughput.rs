@@ -20,6 +20,7 @@ use super::{Bench, floor};
 
 pub const GATEWAY_CPU: &str = "Gateway CPU, µs per span";
 pub const CONSUMER_CPU: &str = "Consumer CPU, µs per span";
+pub const LOST: &str = "Spans lost, %";
 const SENDERS: usize = 32;
 
 /// Sends every request until it is acknowledged.
@@ -85,7 +86,7 @@ pub fn drain(contender: Contender, pipeline: &Pipeline, backend: &Backend, mut k
     }
 }
 
-/// Also returns the bytes that the backend got, and the share of spans that it did not.
+/// Also returns the bytes that the backend got, and the percentage of spans that it did not.
 fn drain_and_audit(
     contender: Contender,
     pipeline: &Pipeline,
@@ -95,11 +96,16 @@ fn drain_and_audit(
     let (backend, mut bodies) = (Backend::start(), Vec::new());
     backend.always(reply);
     let usage = drain(contender, pipeline, &backend, |more| bodies.extend(more));
-    let audit = Audit::new(workload.expected(), &workload::decode(&bodies), &SpanSet::default());
+    (usage, bodies.iter().map(Bytes::len).sum(), audit(contender, workload, &bodies))
+}
+
+/// The percentage of spans lost, which only the Collector's defaults may have.
+pub fn audit(contender: Contender, workload: &Workload, bodies: &[Bytes]) -> f64 {
+    let audit = Audit::new(workload.expected(), &workload::decode(bodies), &SpanSet::default());
     if contender != Defaults {
         audit.assert_nothing_lost();
     }
-    (usage, bodies.iter().map(Bytes::len).sum(), audit.lost as f64 / audit.acknowledged as f64)
+    100.0 * audit.lost as f64 / audit.acknowledged as f64
 }
 
 fn bytes_in_kafka(bench: &Bench, pipeline: &Pipeline) -> u64 {
@@ -137,7 +143,7 @@ pub fn measure(bench: &Bench, contender: Contender, workload: &Workload, figures
         add("Bytes per span to the backend", bytes as f64 / spans);
         add("Gateway peak memory, MiB", gateway.peak_mib);
         add("Consumer peak memory, MiB", consumer.peak_mib);
-        add("Spans lost, %", lost * 100.0);
+        add(LOST, lost);
     }
     pipeline.topic.delete();
 }

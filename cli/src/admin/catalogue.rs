@@ -1,0 +1,69 @@
+//! Every metric, for the HELP lines and for `docs/metrics.md`.
+
+use metrics::{describe_counter, describe_gauge, describe_histogram};
+
+use self::Kind::{Counter, Gauge, Histogram};
+
+#[derive(Debug, Clone, Copy)]
+pub enum Kind {
+    Counter,
+    Gauge,
+    Histogram,
+}
+
+/// The name without `spanferry_`, the kind, the label with its values, and the meaning.
+pub type Metric = (&'static str, Kind, &'static str, &'static str);
+
+const DEAD_LETTER_REASONS: &str = "reason: undecodable, invalid, rejected, too_large, poison, partial";
+
+#[rustfmt::skip]
+pub const SECTIONS: [(&str, &[Metric]); 4] = [
+    ("Every process", &[
+        ("kafka_up", Gauge, "", "1 while Kafka can be used. At 0, the lag figures are the last known."),
+        ("connections_refused_total", Counter, "reason: limit, tls", "Connections closed before any request."),
+    ]),
+    ("`produce`", &[
+        ("spans_accepted_total", Counter, "", "Spans acknowledged to their senders."),
+        ("spans_refused_total", Counter, "reason: invalid, too_large, unavailable", "Spans read and not acknowledged."),
+        ("requests_refused_total", Counter, "reason: unauthenticated, malformed, unsupported, too_large, overloaded, incomplete, unavailable", "Requests refused as a whole."),
+        ("acknowledgement_duration_seconds", Histogram, "", "From a request's last byte until it is stored."),
+        ("spans_spooled_total", Counter, "", "Spans that went to the spool instead of Kafka."),
+        ("spool_bytes", Gauge, "", "What waits in the spool, compressed."),
+        ("spool_free_bytes", Gauge, "", "What is left of the spool's cap."),
+        ("spool_age_seconds", Gauge, "", "How long the spool's oldest entry has waited."),
+        ("spool_set_aside_bytes", Gauge, "", "The size of the spool's set-aside folder."),
+        ("spool_set_aside_total", Counter, "reason: damaged, too_large", "Times that something was set aside."),
+    ]),
+    ("`consume`, for its own partitions, and `lag --serve`, for all", &[
+        ("consumer_lag_records", Gauge, "partition", "Records after the group's commit."),
+        ("consumer_lag_seconds", Gauge, "partition", "The age of the oldest undelivered record."),
+        ("retention_headroom_seconds", Gauge, "partition", "Time until retention may delete it. Absent if it never would."),
+        ("consumer_drain_seconds", Gauge, "", "Time until the backlog is gone. Infinite while it is not shrinking."),
+    ]),
+    ("`consume`", &[
+        ("spans_delivered_total", Counter, "", "Spans that the backend accepted."),
+        ("spans_dead_lettered_total", Counter, DEAD_LETTER_REASONS, "Spans kept as dead letters."),
+        ("dead_letters_total", Counter, DEAD_LETTER_REASONS, "Dead letters written, including those with no readable span."),
+        ("records_expired_total", Counter, "", "Records that retention deleted before they were read. They are lost."),
+        ("consumer_rebalances_total", Counter, "", "Times that partitions were taken or given up."),
+        ("backend_up", Gauge, "", "0 while the backend refuses even single spans, or asks for a pause beyond --backoff-max."),
+        ("backend_backoff_seconds", Gauge, "", "The current delay between probes or from Retry-After, or 0."),
+        ("backend_concurrency", Gauge, "", "How many requests may be in flight just now."),
+        ("backend_rate_limit", Gauge, "", "Spans per second allowed by --max-rate or learned from throttling. Absent without a limit."),
+        ("backend_requests_total", Counter, "outcome: ok, throttled, failed", "Requests to the backend."),
+        ("backend_request_duration_seconds", Histogram, "", "How long the backend took to answer."),
+        ("delivery_delay_seconds", Histogram, "", "From when a request's first record was written to Kafka until the backend had it."),
+    ]),
+];
+
+/// Describes them to the current recorder.
+pub fn describe() {
+    for &(name, kind, _, help) in SECTIONS.iter().flat_map(|(_, metrics)| *metrics) {
+        let name = format!("spanferry_{name}");
+        match kind {
+            Counter => describe_counter!(name, help),
+            Gauge => describe_gauge!(name, help),
+            Histogram => describe_histogram!(name, help),
+        }
+    }
+}

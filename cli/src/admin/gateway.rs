@@ -1,0 +1,69 @@
+//! What `produce` shows.
+
+use bytesize::ByteSize;
+use metrics::gauge;
+use spanferry_producer::KafkaStorer;
+
+use super::Process;
+use super::page::{Chart, Counters, Figure, Notice, Overview};
+use crate::output::span_of_time;
+
+impl Process for KafkaStorer {
+    /// Ready as long as it can acknowledge, which the spool lets it do without Kafka.
+    fn readiness(&self) -> Result<(), String> {
+        let Some(error) = self.kafka_error() else { return Ok(()) };
+        match self.spool_status().map(|spool| spool.refusal) {
+            Some(None) => Ok(()),
+            Some(Some(refusal)) => Err(format!("the spool takes no more ({refusal}), and {error}")),
+            None => Err(error.to_string()),
+        }
+    }
+
+    fn record_gauges(&self) {
+        gauge!("spanferry_kafka_up").set(u8::from(self.kafka_error().is_none()));
+        if let Some(spool) = self.spool_status() {
+            gauge!("spanferry_spool_bytes").set(spool.bytes as f64);
+            gauge!("spanferry_spool_free_bytes").set(spool.free_bytes as f64);
+            gauge!("spanferry_spool_set_aside_bytes").set(spool.set_aside_bytes as f64);
+            gauge!("spanferry_spool_age_seconds").set(spool.age);
+        }
+    }
+
+    fn overview(&self, counters: &Counters) -> Overview {
+        let (kafka_error, spool) = (self.kafka_error(), self.spool_status());
+        let mut notices = vec![match (self.readiness(), &kafka_error) {
+            (Err(cause), _) => Notice::bad("Senders are told to retry.", cause),
+            (Ok(()), Some(error)) => Notice::warning("Kafka is down. Spans are safe in the spool.", error),
+            (Ok(()), None) => Notice::good("Spans go to Kafka."),
+        }];
+        let spool_figure = spool.as_ref().map_or(Figure::new("Spool", "off", ""), |spool| {
+            if spool.set_aside_bytes > 0 {
+                notices.push(Notice::bad(
+                    "Some spooled data could not be delivered.",
+                    "See the spool's set-aside folder.",
+                ));
+            }
+            let oldest = if spool.bytes > 0 { format!("oldest {}, ", span_of_time(spool.age)) } else { String::new() };
+            Figure::new("In the spool", ByteSize(spool.bytes), format!("{oldest}{} free", ByteSize(spool.free_bytes)))
+        });
+        Overview {
+            role: "gateway",
+            notices,
+            flow: vec![
+                counters.figure("Accepted", "spans_accepted_total", "spans"),
+                spool_figure,
+                Figure::new(
+                    "Kafka",
+                    if kafka_error.is_none() { "up" } else { "down" },
+                    "consumers show the rest of the way",
+                ),
+            ],
+            figures: vec![
+                counters.figure("Spooled", "spans_spooled_total", "spans"),
+                counters.figure("Refused", "spans_refused_total", "spans"),
+            ],
+            chart: Chart { title: "Spool, in KiB", value: spool.map_or(0.0, |spool| spool.bytes as f64 / 1024.0) },
+            tables: vec![("Refused requests", counters.by_reason(&[("requests_refused_total", "Requests")]))],
+        }
+    }
+}

@@ -1,0 +1,62 @@
+use std::collections::{BTreeMap, VecDeque};
+use std::time::{Duration, Instant};
+
+use super::Figure;
+use crate::output::count;
+
+const RATE_WINDOW: Duration = Duration::from_secs(6);
+
+/// By name and reason.
+type Values = BTreeMap<(String, String), f64>;
+
+/// The counters' recent values, read back from the metrics text, so that the page shows what Prometheus sees.
+#[derive(Default)]
+pub struct Counters(VecDeque<(Instant, Values)>);
+
+impl Counters {
+    pub fn update(&mut self, metrics: &str) {
+        let parse = |line: &str| {
+            let (series, value) = line.strip_prefix("spanferry_")?.rsplit_once(' ')?;
+            let (name, reason) = series.split_once("{reason=\"").unwrap_or((series, ""));
+            Some(((name.to_owned(), reason.trim_end_matches("\"}").to_owned()), value.parse().ok()?))
+        };
+        // However often the page is loaded, one reading a second is kept.
+        if self.0.iter().nth_back(1).is_some_and(|(at, _)| at.elapsed() < Duration::from_secs(1)) {
+            self.0.pop_back();
+        }
+        self.0.retain(|(at, _)| at.elapsed() < RATE_WINDOW);
+        self.0.push_back((Instant::now(), metrics.lines().filter_map(parse).collect()));
+    }
+
+    pub fn total(&self, name: &str) -> f64 {
+        self.0.back().map_or(0.0, |(_, values)| sum(values, name))
+    }
+
+    /// The total, with its recent rate.
+    pub fn figure(&self, label: &'static str, name: &str, unit: &str) -> Figure {
+        let total = self.total(name);
+        let rate = self
+            .0
+            .front()
+            .map_or(0.0, |(at, values)| (total - sum(values, name)) / at.elapsed().as_secs_f64().max(1.0));
+        Figure::new(label, count(total), format!("{unit}, now {} a second", count(rate)))
+    }
+
+    /// A header, and a row for each reason that has occurred, with a column for each metric.
+    pub fn by_reason(&self, columns: &[(&str, &str)]) -> Vec<Vec<String>> {
+        let header = ["Reason"].into_iter().chain(columns.iter().map(|(_, title)| *title)).map(String::from).collect();
+        let Some((_, values)) = self.0.back() else { return vec![header] };
+        let row = |reason: &String| {
+            let cell = |(name, _): &(&str, _)| {
+                count(values.get(&((*name).to_owned(), reason.clone())).copied().unwrap_or(0.0))
+            };
+            [reason.clone()].into_iter().chain(columns.iter().map(cell)).collect()
+        };
+        let occurred = values.iter().filter(|((name, _), value)| name == columns[0].0 && **value > 0.0);
+        [header].into_iter().chain(occurred.map(|((_, reason), _)| row(reason))).collect()
+    }
+}
+
+fn sum(values: &Values, name: &str) -> f64 {
+    values.iter().filter(|((other, _), _)| other == name).map(|(_, value)| value).sum()
+}

@@ -1,0 +1,115 @@
+//! The status page. It has no script and no external asset, and reloads itself.
+
+mod counters;
+mod history;
+
+use maud::{DOCTYPE, Markup, PreEscaped, html};
+
+pub use self::counters::Counters;
+pub use self::history::History;
+
+pub struct Overview {
+    pub role: &'static str,
+    pub notices: Vec<Notice>,
+    /// The stages that a span passes, in order.
+    pub flow: Vec<Figure>,
+    pub figures: Vec<Figure>,
+    pub chart: Chart,
+    /// Each with a title, and a header as its first row.
+    pub tables: Vec<(&'static str, Vec<Vec<String>>)>,
+}
+
+pub struct Chart {
+    pub title: &'static str,
+    pub value: f64,
+}
+
+pub struct Notice {
+    pub class: &'static str,
+    pub summary: &'static str,
+    pub detail: String,
+}
+
+impl Notice {
+    pub fn good(summary: &'static str) -> Self {
+        Self { class: "good", summary, detail: String::new() }
+    }
+
+    pub fn warning(summary: &'static str, detail: impl ToString) -> Self {
+        Self { class: "warning", summary, detail: detail.to_string() }
+    }
+
+    pub fn bad(summary: &'static str, detail: impl ToString) -> Self {
+        Self { class: "bad", summary, detail: detail.to_string() }
+    }
+}
+
+pub struct Figure {
+    label: &'static str,
+    value: String,
+    note: String,
+}
+
+impl Figure {
+    pub fn new(label: &'static str, value: impl ToString, note: impl ToString) -> Self {
+        Self { label, value: value.to_string(), note: note.to_string() }
+    }
+}
+
+pub fn render(subject: &str, overview: &Overview, history: &History, paused: bool) -> String {
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                @if !paused { meta http-equiv="refresh" content="2"; }
+                link rel="icon" href="data:,";
+                title { "Spanferry " (overview.role) }
+                style { (PreEscaped(include_str!("style.css"))) }
+            }
+            body {
+                header {
+                    h1 { "Spanferry " (overview.role) }
+                    span { (subject) }
+                    nav {
+                        @if paused { a href="?" { "Resume" } } @else { a href="?paused" { "Pause" } }
+                        a href="metrics" { "Metrics" }
+                    }
+                }
+                @for notice in &overview.notices {
+                    p.notice.(notice.class) { strong { (notice.summary) } " " (notice.detail) }
+                }
+                (figures("flow", &overview.flow))
+                (figures("facts", &overview.figures))
+                section { h2 { (overview.chart.title) } (history.draw(overview.chart.title, overview.chart.value)) }
+                @for (title, rows) in &overview.tables {
+                    section { h2 { (title) } (table(rows)) }
+                }
+            }
+        }
+    };
+    page.into_string()
+}
+
+fn figures(class: &str, figures: &[Figure]) -> Markup {
+    html! {
+        dl.(class) {
+            @for figure in figures {
+                div { dt { (figure.label) } dd { b { (figure.value) } (figure.note) } }
+            }
+        }
+    }
+}
+
+fn table(rows: &[Vec<String>]) -> Markup {
+    let [header, rows @ ..] = rows else { return html! {} };
+    html! {
+        @if rows.is_empty() { p { "None." } } @else {
+            table {
+                tr { @for title in header { th { (title) } } }
+                @for row in rows { tr { @for cell in row { td { (cell) } } } }
+            }
+        }
+    }
+}

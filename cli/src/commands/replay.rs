@@ -1,0 +1,58 @@
+use std::io::{Write, stderr, stdout};
+use std::time::SystemTime;
+
+use anyhow::ensure;
+use indicatif::{ProgressBar, ProgressStyle};
+use spanferry_consumer::Settings;
+use spanferry_consumer::replay::Replay;
+use tokio::runtime::Handle;
+
+use crate::args::{BackendArgs, DeliveryArgs, GroupArgs, moment};
+use crate::output::count;
+use crate::shutdown;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// From when the spans were written to Kafka: a time such as 2026-03-01T09:00:00Z, or an age such as 2h
+    #[arg(long, value_name = "TIME", value_parser = moment)]
+    since: SystemTime,
+    /// Up to when, in the same way
+    #[arg(long, value_name = "TIME", default_value = "now", value_parser = moment)]
+    until: SystemTime,
+    #[command(flatten)]
+    source: GroupArgs,
+    #[command(flatten)]
+    backend: BackendArgs,
+    #[command(flatten)]
+    delivery: DeliveryArgs,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    ensure!(args.since < args.until, "--since must be earlier than --until");
+    let mut settings = Settings::new(args.source.kafka.settings()?, &args.source.kafka.topic, &args.source.group);
+    settings.delivery = args.delivery.settings()?;
+    let (backend, stop) = (args.backend.open()?, shutdown::on_signal()?);
+    let work = move || {
+        let replay = Replay::plan(settings, args.since..args.until)?;
+        if replay.may_have_expired() {
+            writeln!(
+                stderr(),
+                "Retention has deleted records that may belong to this range; it starts at the oldest left."
+            )?;
+        }
+        let style = ProgressStyle::with_template("{wide_bar} {human_pos}/{human_len} records, {eta} left")?;
+        let bar = ProgressBar::new(replay.records()).with_style(style);
+        let replayed = replay.run(backend, &Handle::current(), &stop, |done| bar.set_position(done))?;
+        bar.finish_and_clear();
+        writeln!(stdout(), "delivered {} spans", count(replayed.spans as f64))?;
+        ensure!(replayed.complete, "interrupted before the end of the range");
+        ensure!(replayed.expired == 0, "retention deleted {} records before they were read", replayed.expired);
+        ensure!(
+            replayed.undeliverable == 0,
+            "{} records or spans could not be delivered; the log above names them",
+            replayed.undeliverable
+        );
+        Ok(())
+    };
+    tokio::task::spawn_blocking(work).await?
+}

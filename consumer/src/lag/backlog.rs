@@ -1,0 +1,76 @@
+use std::time::Duration;
+
+/// A backlog younger than this is just the time between commits.
+pub(super) const CAUGHT_UP: Duration = Duration::from_secs(5);
+
+/// One partition's backlog.
+#[derive(Debug, Clone, Default, PartialEq)]
+#[non_exhaustive]
+pub struct PartitionLag {
+    /// The partition's number.
+    pub partition: i32,
+    /// The oldest offset that the partition still holds.
+    pub oldest: i64,
+    /// The group's commit, if it has one.
+    pub committed: Option<i64>,
+    /// One past the newest offset.
+    pub end: i64,
+    /// Records beyond the commit that `live-first` has already delivered.
+    pub delivered_ahead: i64,
+    /// The age of the oldest undelivered record, once it is known. While the commit moves, it may be overstated.
+    pub age: Option<Duration>,
+    /// How long until retention may delete that record, if nothing more is delivered.
+    /// `None` if it never would, or if the topic's settings cannot be read.
+    pub headroom: Option<Duration>,
+    /// Records written per second lately.
+    pub write_rate: f64,
+}
+
+impl PartitionLag {
+    /// The records after the commit, or all of them without one, as Kafka's own tool counts them.
+    pub fn records(&self) -> i64 {
+        (self.end - self.committed.unwrap_or(self.oldest)).max(0)
+    }
+
+    /// The oldest undelivered offset that still exists.
+    pub(super) fn head(&self) -> i64 {
+        self.committed.unwrap_or(0).max(self.oldest)
+    }
+
+    pub(super) fn undelivered(&self) -> i64 {
+        (self.end - self.head() - self.delivered_ahead).max(0)
+    }
+
+    /// Whether this is another log under the same name. Deleting a topic deletes its commits too.
+    pub(super) fn replaces(&self, before: &Self) -> bool {
+        self.partition == before.partition
+            && (self.end < before.end || (self.committed.is_none() && before.committed > Some(0)))
+    }
+}
+
+/// The backlog of some partitions.
+#[derive(Debug, Clone, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Backlog {
+    /// In order of their numbers.
+    pub partitions: Vec<PartitionLag>,
+    /// How long until it is gone, at the recent pace. `None` while it is not shrinking.
+    pub time_to_drain: Option<Duration>,
+}
+
+impl Backlog {
+    /// The lag of all partitions together.
+    pub fn records(&self) -> i64 {
+        self.partitions.iter().map(PartitionLag::records).sum()
+    }
+
+    /// The greatest age.
+    pub fn age(&self) -> Option<Duration> {
+        self.partitions.iter().filter_map(|lag| lag.age).max()
+    }
+
+    /// The least headroom.
+    pub fn headroom(&self) -> Option<Duration> {
+        self.partitions.iter().filter_map(|lag| lag.headroom).min()
+    }
+}

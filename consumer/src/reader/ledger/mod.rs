@@ -1,0 +1,205 @@
+//! Which records are still owed, and so how far each partition may be committed. No I/O.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use foldhash::HashMap;
+use spanferry_buffer::kafka::Commit;
+
+use crate::parcel::{Lane, Lease, Source};
+use crate::progress::Done;
+
+/// What a record costs beyond its value, so that a flood of tiny ones is bounded too.
+const RECORD_OVERHEAD: usize = 128;
+/// One giant stuck record clogs its own partition, and must not use up the allowance of all.
+const MOST_PER_STUCK_RECORD: usize = 16 << 20;
+
+#[derive(Debug)]
+struct Owed {
+    /// Spans and dead letters that are not yet confirmed.
+    parts: usize,
+    bytes: usize,
+    stuck: bool,
+}
+
+#[derive(Debug)]
+struct Account {
+    lease: Lease,
+    /// The offset after the backlog lane's last record, or its start. Unknown if the brokers did not say.
+    next: Option<i64>,
+    /// What a live lane has read, here or at an earlier owner. Of these, the ones not owed are delivered.
+    ahead: Done,
+    owed: BTreeMap<i64, Owed>,
+    moving_bytes: usize,
+    stuck_bytes: usize,
+}
+
+#[derive(Debug, Default)]
+pub struct Ledger {
+    accounts: HashMap<i32, Account>,
+    last_lease: Lease,
+    moving_bytes: usize,
+    stuck_bytes: usize,
+}
+
+impl Ledger {
+    pub fn assign(&mut self, partition: i32, start: Option<i64>, ahead: Done) {
+        self.revoke(partition);
+        self.last_lease += 1;
+        let account = Account {
+            lease: self.last_lease,
+            next: start,
+            ahead,
+            owed: BTreeMap::new(),
+            moving_bytes: 0,
+            stuck_bytes: 0,
+        };
+        self.accounts.insert(partition, account);
+    }
+
+    /// Forgets the partition, and returns the lease that ends.
+    pub fn revoke(&mut self, partition: i32) -> Option<Lease> {
+        let account = self.accounts.remove(&partition)?;
+        self.moving_bytes -= account.moving_bytes;
+        self.stuck_bytes -= account.stuck_bytes;
+        Some(account.lease)
+    }
+
+    pub fn partitions(&self) -> Vec<i32> {
+        let mut partitions: Vec<i32> = self.accounts.keys().copied().collect();
+        partitions.sort_unstable();
+        partitions
+    }
+
+    pub fn source(&self, partition: i32, offset: i64) -> Option<Source> {
+        self.accounts.get(&partition).map(|account| Source { lease: account.lease, partition, offset })
+    }
+
+    /// Whether the record is this lane's to deliver, or the other has read it.
+    pub fn is_new(&self, source: Source, lane: Lane) -> bool {
+        self.accounts.get(&source.partition).is_some_and(|account| {
+            !account.ahead.contains(source.offset)
+                && (lane == Lane::Backlog || account.next.is_some_and(|next| next <= source.offset))
+        })
+    }
+
+    /// Where the backlog lane is.
+    pub fn next_offset(&self, partition: i32) -> Option<i64> {
+        self.accounts.get(&partition)?.next
+    }
+
+    /// The first offset from `offset` on that no live lane has read.
+    pub fn first_unread(&self, partition: i32, offset: i64) -> i64 {
+        self.accounts.get(&partition).map_or(offset, |account| account.ahead.skip(offset))
+    }
+
+    /// Notes a record that was read, and returns the offsets that the backlog lane found missing before it.
+    pub fn read(&mut self, source: Source, lane: Lane, parts: usize, value_bytes: usize) -> Vec<Range<i64>> {
+        let Some(account) = self.accounts.get_mut(&source.partition) else { return Vec::new() };
+        if parts > 0 {
+            let owed = account.owed.entry(source.offset).or_insert(Owed { parts: 0, bytes: 0, stuck: false });
+            let bytes = if owed.parts == 0 { value_bytes + RECORD_OVERHEAD } else { 0 };
+            owed.parts += parts;
+            owed.bytes += bytes;
+            account.moving_bytes += bytes;
+            self.moving_bytes += bytes;
+        }
+        if lane == Lane::Live {
+            account.ahead.insert(source.offset..source.offset + 1);
+            return Vec::new();
+        }
+        match account.next.replace(source.offset + 1) {
+            Some(expected) if expected < source.offset => account.ahead.missing(expected..source.offset),
+            _ => Vec::new(),
+        }
+    }
+
+    /// Moves past offsets that hold no record to read, and returns those that were never read.
+    pub fn skip_to(&mut self, partition: i32, offset: i64) -> Vec<Range<i64>> {
+        let Some(account) = self.accounts.get_mut(&partition) else { return Vec::new() };
+        let Some(next) = account.next.as_mut().filter(|next| **next < offset) else { return Vec::new() };
+        account.ahead.missing(std::mem::replace(next, offset)..offset)
+    }
+
+    /// Confirms one part per element. A source from an earlier lease changes nothing.
+    pub fn confirm(&mut self, sources: &[Source]) {
+        for run in sources.chunk_by(|a, b| a == b) {
+            let Some(account) = held(&mut self.accounts, run[0]) else { continue };
+            let Some(owed) = account.owed.get_mut(&run[0].offset) else { continue };
+            owed.parts = owed.parts.saturating_sub(run.len());
+            if owed.parts == 0 {
+                let (own, total) = match owed.stuck {
+                    true => (&mut account.stuck_bytes, &mut self.stuck_bytes),
+                    false => (&mut account.moving_bytes, &mut self.moving_bytes),
+                };
+                *own -= owed.bytes;
+                *total -= owed.bytes;
+                account.owed.remove(&run[0].offset);
+            }
+        }
+    }
+
+    /// Charges the records to their own partitions, so that they do not use up the room of the others.
+    pub fn mark_stuck(&mut self, sources: &[Source]) {
+        for &source in sources {
+            let Some(account) = held(&mut self.accounts, source) else { continue };
+            let Some(owed) = account.owed.get_mut(&source.offset).filter(|owed| !owed.stuck) else { continue };
+            owed.stuck = true;
+            account.moving_bytes -= owed.bytes;
+            self.moving_bytes -= owed.bytes;
+            owed.bytes = owed.bytes.min(MOST_PER_STUCK_RECORD);
+            account.stuck_bytes += owed.bytes;
+            self.stuck_bytes += owed.bytes;
+        }
+    }
+
+    /// The oldest offset that is not confirmed, with the ranges beyond it that a live lane has delivered.
+    pub fn commit(&self, partition: i32) -> Option<Commit> {
+        let Account { owed, next, ahead, .. } = self.accounts.get(&partition)?;
+        let offset = owed.keys().next().copied().into_iter().chain(next.map(|next| ahead.skip(next))).min()?;
+        let confirmed = |range: Range<i64>| {
+            owed.range(range.clone()).map(|(&owed, _)| owed..owed + 1).collect::<Done>().missing(range)
+        };
+        Some(Commit {
+            offset,
+            metadata: ahead.within(offset..i64::MAX).flat_map(confirmed).collect::<Done>().to_metadata(offset),
+        })
+    }
+
+    /// Has the offsets from `offset` on read again.
+    pub fn forget_ahead(&mut self, partition: i32, offset: i64) {
+        if let Some(account) = self.accounts.get_mut(&partition) {
+            account.ahead = account.ahead.within(0..offset).collect();
+        }
+    }
+
+    /// Drops the live ranges that the backlog lane has passed and that are committed.
+    pub fn tidy(&mut self) {
+        for account in self.accounts.values_mut() {
+            let passed = account.owed.keys().next().copied().into_iter().chain(account.next).min();
+            account.ahead.forget_before(passed.unwrap_or(0));
+        }
+    }
+
+    /// Whether the partition has records on their way that may be confirmed any moment.
+    pub fn is_moving(&self, partition: i32) -> bool {
+        self.accounts.get(&partition).is_some_and(|account| account.moving_bytes > 0)
+    }
+
+    /// The bytes that count against `budget`. Stuck records have an allowance of the same size to themselves.
+    pub fn pending_bytes(&self, budget: usize) -> usize {
+        self.moving_bytes + self.stuck_bytes.saturating_sub(budget)
+    }
+
+    /// Whether the partition has used up its share of the allowance for stuck records.
+    pub fn is_clogged(&self, partition: i32, budget: usize) -> bool {
+        self.accounts.get(&partition).is_some_and(|account| account.stuck_bytes > budget / 2 / self.accounts.len())
+    }
+}
+
+fn held(accounts: &mut HashMap<i32, Account>, source: Source) -> Option<&mut Account> {
+    accounts.get_mut(&source.partition).filter(|account| account.lease == source.lease)
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,127 @@
+use std::collections::BTreeSet;
+
+use proptest::prelude::*;
+use proptest::sample::Index;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+
+#[derive(Debug, Clone)]
+enum Step {
+    Read {
+        gap: i64,
+        parts: usize,
+    },
+    /// A live lane reads a record, after jumping this far, forwards or back.
+    ReadLive {
+        jump: i64,
+        parts: usize,
+    },
+    Confirm(Index),
+    Stick(Index),
+    /// The partition leaves and comes back at its commit, while answers are still on their way.
+    Reassign,
+}
+
+fn step() -> impl Strategy<Value = Step> {
+    prop_oneof![
+        4 => (0..3i64, 0..4usize).prop_map(|(gap, parts)| Step::Read { gap, parts }),
+        3 => (prop_oneof![3 => Just(0), 1 => -4..12i64], 0..3usize).prop_map(|(jump, parts)| Step::ReadLive { jump, parts }),
+        9 => any::<Index>().prop_map(Step::Confirm),
+        1 => any::<Index>().prop_map(Step::Stick),
+        1 => Just(Step::Reassign),
+    ]
+}
+
+/// One partition: the offsets that this owner need not read, and the parts that it has not had answered.
+#[derive(Default)]
+struct Model {
+    seen: BTreeSet<i64>,
+    unanswered: Vec<Source>,
+    next: i64,
+    live: i64,
+    committed: i64,
+}
+
+impl Model {
+    fn is_delivered(&self, offset: i64) -> bool {
+        self.seen.contains(&offset) && self.unanswered.iter().all(|source| source.offset != offset)
+    }
+
+    fn read(&mut self, ledger: &mut Ledger, source: Source, lane: Lane, parts: usize) -> Vec<Range<i64>> {
+        let is_new = self.seen.insert(source.offset);
+        assert_eq!(ledger.is_new(source, lane), is_new, "{source:?} in {lane:?}");
+        let parts = if is_new { parts } else { 0 };
+        self.unanswered.extend(std::iter::repeat_n(source, parts));
+        ledger.read(source, lane, parts, 100)
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(2), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn the_commit_is_the_oldest_unconfirmed_record_and_its_ranges_are_all_confirmed(steps in prop::collection::vec((0..2usize, step()), 0..200)) {
+        let (mut ledger, mut models, mut late) = (Ledger::default(), [Model::default(), Model::default()], Vec::new());
+        (0..2).for_each(|partition| ledger.assign(partition, Some(0), Done::default()));
+        for (index, step) in steps {
+            let (partition, model) = (index as i32, &mut models[index]);
+            match step {
+                Step::Read { gap, parts } => {
+                    let source = ledger.source(partition, model.next + gap).unwrap();
+                    let missing: Vec<i64> = (model.next..source.offset).filter(|&offset| model.seen.insert(offset)).collect();
+                    prop_assert!(model.read(&mut ledger, source, Lane::Backlog, parts).into_iter().flatten().eq(missing));
+                    model.next = source.offset + 1;
+                }
+                Step::ReadLive { jump, parts } => {
+                    model.live = (model.live + 1 + jump).max(0);
+                    let source = ledger.source(partition, model.live).unwrap();
+                    model.read(&mut ledger, source, Lane::Live, parts);
+                }
+                Step::Confirm(_) if !late.is_empty() => ledger.confirm(&[late.remove(0)]),
+                Step::Confirm(_) | Step::Stick(_) if model.unanswered.is_empty() => {}
+                Step::Confirm(which) => ledger.confirm(&[model.unanswered.remove(which.index(model.unanswered.len()))]),
+                Step::Stick(which) => ledger.mark_stuck(&[*which.get(&model.unanswered)]),
+                Step::Reassign => {
+                    let commit = ledger.commit(partition).unwrap();
+                    let ahead = Done::from_metadata(&commit.metadata);
+                    model.seen.retain(|&offset| offset < commit.offset || ahead.contains(offset));
+                    model.next = commit.offset;
+                    late.append(&mut model.unanswered);
+                    ledger.assign(partition, Some(commit.offset), ahead);
+                }
+            }
+            ledger.tidy();
+            for (partition, model) in (0..).zip(&mut models) {
+                let commit = ledger.commit(partition).unwrap();
+                prop_assert_eq!(Some(commit.offset), (0..).find(|&offset| !model.is_delivered(offset)));
+                prop_assert!(Done::from_metadata(&commit.metadata).within(0..i64::MAX).flatten().all(|offset| model.is_delivered(offset)));
+                prop_assert!(commit.offset >= std::mem::replace(&mut model.committed, commit.offset));
+            }
+        }
+        models.iter().for_each(|model| ledger.confirm(&model.unanswered));
+        prop_assert_eq!(ledger.pending_bytes(0), 0);
+    }
+}
+
+#[test]
+fn a_live_lanes_progress_goes_into_the_metadata() {
+    let mut ledger = Ledger::default();
+    ledger.assign(0, Some(10), Done::default());
+    let sources = [50, 51, 52].map(|offset| ledger.source(0, offset).unwrap());
+    sources.iter().for_each(|&source| _ = ledger.read(source, Lane::Live, 1, 100));
+    ledger.confirm(&[sources[0], sources[2]]);
+    assert_eq!(ledger.commit(0), Some(Commit { offset: 10, metadata: "spanferry/1 50-51,52-53".into() }));
+}
+
+#[test]
+fn a_stuck_partition_leaves_the_others_their_room() {
+    let mut ledger = Ledger::default();
+    (0..2).for_each(|partition| ledger.assign(partition, Some(0), Done::default()));
+    let source = ledger.source(0, 0).unwrap();
+    ledger.read(source, Lane::Backlog, 1, 9000);
+    assert!(ledger.pending_bytes(10_000) > 9000);
+    ledger.mark_stuck(&[source]);
+    assert_eq!(ledger.pending_bytes(10_000), 0);
+    assert!(ledger.is_clogged(0, 10_000) && !ledger.is_clogged(1, 10_000));
+}

@@ -1,0 +1,95 @@
+//! The live lanes of `live-first`: a second client that reads the newest records of partitions that are far behind.
+//!
+//! The group's client goes on from the commit as ever. It passes over what a lane has read, and the lane closes
+//! when it catches up. A lane marks only the very offsets that it hands to delivery, so no jump can skip a record.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::{Message, Offset, TopicPartitionList};
+use spanferry_buffer::kafka::{self, Diagnostics};
+
+use super::books::Books;
+use crate::Settings;
+use crate::lag::Recent;
+use crate::parcel::Lane;
+
+#[derive(Default)]
+pub struct LiveLanes {
+    /// Exists only while a lane is open.
+    client: Option<BaseConsumer<Diagnostics>>,
+    /// The next offset of each open lane.
+    positions: BTreeMap<i32, i64>,
+}
+
+impl LiveLanes {
+    pub fn are_open(&self) -> bool {
+        !self.positions.is_empty()
+    }
+
+    /// Opens, moves and closes lanes. With no `recent` offsets, as during an outage, all close.
+    pub fn steer(
+        &mut self,
+        settings: &Settings,
+        books: &Books,
+        recent: Option<&BTreeMap<i32, Recent>>,
+    ) -> Result<(), kafka::Error> {
+        let mut wanted = BTreeMap::new();
+        for partition in books.ledger.partitions() {
+            let (Some(recent), Some(backlog)) = (recent, books.ledger.next_offset(partition)) else { continue };
+            let open = self.positions.get(&partition).copied().filter(|&position| position > backlog);
+            let jump = recent.get(&partition).filter(|recent| open.unwrap_or(backlog) < recent.stale_before);
+            let position = jump.map(|recent| books.ledger.first_unread(partition, recent.fresh_from)).or(open);
+            if let Some(position) = position.filter(|_| !books.ledger.is_clogged(partition, settings.max_pending_bytes))
+            {
+                wanted.insert(partition, position);
+            }
+        }
+        if wanted == self.positions {
+            return Ok(());
+        }
+        self.positions.clear();
+        let client = self.client.take();
+        if wanted.is_empty() {
+            // Closing can wait for a broker, and the reader must keep polling.
+            let _ = std::thread::Builder::new().spawn(|| drop(client));
+            return Ok(());
+        }
+        let connect = || {
+            tracing::info!(partitions = wanted.len(), "delivering new spans first, and the backlog behind them");
+            let config = settings.kafka.reader_config(&settings.group, &[("fetch.wait.max.ms", "100")])?;
+            Ok::<_, kafka::Error>(config.create_with_context(Diagnostics::default())?)
+        };
+        let client = self.client.insert(client.map_or_else(connect, Ok)?);
+        let starts =
+            wanted.iter().map(|(&partition, &offset)| ((settings.topic.clone(), partition), Offset::Offset(offset)));
+        client.assign(&TopicPartitionList::from_topic_map(&starts.collect())?)?;
+        self.positions = wanted;
+        Ok(())
+    }
+
+    /// Reads up to `most` records that have arrived, while the ledger holds less than `limit`. Returns how many.
+    pub fn read(&mut self, books: &mut Books, most: usize, limit: usize) -> usize {
+        let Some(client) = &self.client else { return 0 };
+        for count in 0..most {
+            if books.ledger.pending_bytes(limit) >= limit {
+                return count;
+            }
+            match client.poll(Duration::ZERO) {
+                Some(Ok(record)) => {
+                    // The partition lost its end, so what was read from here on is no longer what it holds.
+                    if self.positions.get(&record.partition()).is_some_and(|&position| record.offset() < position) {
+                        books.ledger.forget_ahead(record.partition(), record.offset());
+                    }
+                    self.positions.entry(record.partition()).and_modify(|position| *position = record.offset() + 1);
+                    books.read(&record, Lane::Live);
+                }
+                // The group's client meets the same errors, and deals with them.
+                Some(Err(_)) => {}
+                None => return count,
+            }
+        }
+        most
+    }
+}

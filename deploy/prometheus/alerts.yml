@@ -1,0 +1,87 @@
+# Each alert has an entry in docs/runbook.md, and a test in alerts.test.yml.
+groups:
+  - name: spanferry
+    rules:
+      - alert: SpanferryBackendDown
+        expr: min by (job) (spanferry_backend_up) == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: The backend refuses spans, and they are waiting in Kafka.
+          runbook: docs/runbook.md#spanferrybackenddown
+
+      - alert: SpanferryRetentionHeadroomLow
+        expr: count by (job) (spanferry_retention_headroom_seconds < spanferry_consumer_lag_seconds)
+        for: 15s
+        labels: {severity: critical}
+        annotations:
+          summary: Undelivered spans have used over half of the time that retention gives them.
+          runbook: docs/runbook.md#spanferryretentionheadroomlow
+
+      # A consumer may count its losses before its first scrape, so a new series counts with its whole value.
+      - alert: SpanferryRecordsExpired
+        expr: |
+          sum by (job) (increase(spanferry_records_expired_total[15m]) > 0
+          or spanferry_records_expired_total unless spanferry_records_expired_total offset 15m) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Retention deleted records before they were delivered.
+          runbook: docs/runbook.md#spanferryrecordsexpired
+
+      - alert: SpanferryLagHigh
+        expr: max by (job) (spanferry_consumer_lag_seconds) > 600
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Spans reach the backend more than ten minutes late.
+          runbook: docs/runbook.md#spanferrylaghigh
+
+      - alert: SpanferryDeadLetters
+        expr: |
+          sum by (job) (increase(spanferry_dead_letters_total[15m]) > 0
+          or spanferry_dead_letters_total unless spanferry_dead_letters_total offset 15m) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Spans or records were dead-lettered.
+          runbook: docs/runbook.md#spanferrydeadletters
+
+      - alert: SpanferryKafkaDown
+        expr: min by (job) (spanferry_kafka_up) == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: Kafka cannot be used; gateways are spooling.
+          runbook: docs/runbook.md#spanferrykafkadown
+
+      - alert: SpanferrySpoolFilling
+        expr: count by (job) (spanferry_spool_free_bytes < spanferry_spool_bytes)
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A spool is over half full; once it is full, senders are refused.
+          runbook: docs/runbook.md#spanferryspoolfilling
+
+      - alert: SpanferrySpoolSetAside
+        expr: max by (job) (spanferry_spool_set_aside_bytes) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: A spool holds acknowledged data that it could not deliver.
+          runbook: docs/runbook.md#spanferryspoolsetaside
+
+      - alert: SpanferrySendersRefused
+        expr: |
+          sum by (job) (rate(spanferry_requests_refused_total[2m])) > 0
+          or sum by (job) (rate(spanferry_spans_refused_total[2m])) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A gateway keeps refusing requests or spans.
+          runbook: docs/runbook.md#spanferrysendersrefused
+
+      - alert: SpanferryProcessDown
+        expr: count by (job) (up{job=~"spanferry.*"} == 0)
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: A Spanferry process cannot be scraped.
+          runbook: docs/runbook.md#spanferryprocessdown
