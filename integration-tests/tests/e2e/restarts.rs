@@ -1,11 +1,14 @@
 //! Spanferry's own processes come and go under load.
 
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
 use std::time::Duration;
 
 use spanferry_integration_tests::backend::{Backend, Reply};
 use spanferry_integration_tests::eventually;
 use spanferry_integration_tests::load::Load;
 use spanferry_integration_tests::pipeline::{Node, Pipeline};
+use spanferry_xtask::process;
 
 #[test]
 fn killing_the_gateway_loses_nothing() {
@@ -61,10 +64,25 @@ fn scaling_from_one_to_four_consumers_and_back_loses_nothing() {
 
 #[test]
 fn stopping_while_kafka_clients_are_being_made_exits_cleanly() {
-    let pipeline = Pipeline::shared();
-    let mut gateway = pipeline.launch_gateway(&[]);
-    for _ in 0..100 {
-        gateway.stop();
-        gateway.restart();
+    let pipeline = Pipeline::on(&crate::spool::nowhere());
+    for _ in 0..200 {
+        let mut command = pipeline.command(&[
+            "produce",
+            "--otlp-http",
+            "0",
+            "--otlp-grpc",
+            "off",
+            "--admin",
+            "0",
+            "--spool-dir",
+            "off",
+        ]);
+        let mut gateway = command.stderr(Stdio::piped()).spawn().unwrap();
+        let mut log = BufReader::new(gateway.stderr.take().unwrap()).lines();
+        // Its last step of starting, which leaves the writer's thread in mid-work.
+        log.find(|line| line.as_ref().unwrap().contains("listening for admin"));
+        process::signal(gateway.id(), "TERM").unwrap();
+        let status = gateway.wait().unwrap();
+        assert!(status.success(), "{status}");
     }
 }
