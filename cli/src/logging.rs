@@ -5,8 +5,11 @@ use tracing_subscriber::EnvFilter;
 
 use crate::args::{LogArgs, LogFormat};
 
-pub fn init(args: &LogArgs) -> anyhow::Result<()> {
-    let filter = EnvFilter::try_new(&args.log_level).context("invalid --log-level")?;
+pub fn init(args: &LogArgs, default_level: &str) -> anyhow::Result<()> {
+    let filter =
+        EnvFilter::try_new(args.log_level.as_deref().unwrap_or(default_level)).context("invalid --log-level")?;
+    // At debug level it would log every span, as the parameters of a statement.
+    let filter = filter.add_directive("tokio_postgres=warn".parse()?);
     let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(stderr).log_internal_errors(false);
     match args.log_format {
         LogFormat::Text => logger.with_ansi(stderr().is_terminal()).with_target(false).init(),

@@ -5,10 +5,13 @@ mod args;
 mod commands;
 mod logging;
 mod output;
+mod receivers;
 #[cfg(test)]
 mod reference;
 mod reload;
+mod search;
 mod shutdown;
+mod waterfall;
 
 use std::process::ExitCode;
 
@@ -27,7 +30,8 @@ fn main() -> ExitCode {
 
 fn run(cli: Cli) -> anyhow::Result<()> {
     keep_freed_buffers();
-    logging::init(&cli.log)?;
+    // The demo tells its own story.
+    logging::init(&cli.log, if matches!(cli.command, Command::Demo(_)) { "error" } else { "info" })?;
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     if std::env::var_os("TOKIO_WORKER_THREADS").is_none() {
         // librdkafka's own threads do the other half of the work, and idle workers cost wake-ups.
@@ -36,6 +40,9 @@ fn run(cli: Cli) -> anyhow::Result<()> {
     let runtime = runtime.enable_all().build()?;
     let result = runtime.block_on(async {
         match cli.command {
+            Command::Demo(args) => commands::demo::run(args).await,
+            Command::Run(args) => commands::run::run(*args).await,
+            Command::Query(args) => commands::query::run(args).await,
             Command::Produce(args) => commands::produce::run(args).await,
             Command::Consume(args) => commands::consume::run(args).await,
             Command::Lag(args) => commands::lag::run(args).await,

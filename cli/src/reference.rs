@@ -19,7 +19,7 @@ brokers = ["kafka-1:9092", "kafka-2:9092"]    # for every command that has the f
 [kafka-option]                                # the same as -X linger.ms=20
 linger.ms = 20
 
-[consume]                                     # also read by lag, check, replay and dlq
+[consume]                                     # like [run], also read by lag, check, replay, dlq and query
 backend = "http://jaeger:4318"
 ```
 "#;
@@ -53,7 +53,9 @@ fn flags_page() -> String {
     let commands = leaves(&root, "");
     let mut sections = vec![("Every command".to_owned(), root.get_arguments().map(row).collect::<Vec<_>>())];
     for flag in commands.iter().flat_map(|(_, command)| command.get_arguments()).map(row) {
-        let users = commands.iter().filter(|(_, command)| command.get_arguments().any(|arg| row(arg) == flag));
+        let users = commands
+            .iter()
+            .filter(|(_, command)| command.get_arguments().any(|arg| !arg.is_hide_set() && row(arg) == flag));
         let users: Vec<&str> = users.map(|(name, _)| name.as_str()).collect();
         let title = if users.len() == commands.len() { sections[0].0.clone() } else { users.join(", ") };
         match sections.iter_mut().find(|(other, _)| *other == title) {

@@ -1,13 +1,46 @@
 //! Settings that follow their files.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
+use anyhow::{Context, bail, ensure};
 use spanferry_buffer::Secret;
+use spanferry_gateway::{Tls, Tokens};
 use spanferry_schema::Every;
+
+/// A server's TLS, from the flags that start with `prefix`.
+pub fn tls(
+    prefix: &str,
+    chain: &Option<PathBuf>,
+    key: &Option<PathBuf>,
+    client_ca: &Option<PathBuf>,
+) -> anyhow::Result<Option<Tls>> {
+    let files = match (chain, key, client_ca) {
+        (None, None, None) => return Ok(None),
+        (Some(chain), Some(key), client_ca) => {
+            [chain, key].into_iter().chain(client_ca).cloned().map(Secret::File).collect()
+        }
+        _ => bail!("TLS needs both --{prefix}-cert and --{prefix}-key"),
+    };
+    let load = |pem: &[String]| Tls::new(&pem[0], &pem[1], pem.get(2).map(String::as_str)).context("cannot set up TLS");
+    follow(files, load, Tls::replace).map(Some)
+}
+
+/// One token per line, but for blank lines and comments.
+pub fn tokens(source: Secret) -> anyhow::Result<Tokens> {
+    let load = |texts: &[String]| {
+        let lines =
+            texts[0].split(['\r', '\n']).map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
+        let lines: Vec<String> = lines.map(String::from).collect();
+        ensure!(!lines.is_empty(), "no token is given");
+        Ok(Tokens::new(lines))
+    };
+    follow(vec![source], load, Tokens::replace)
+}
 
 /// Loads a value from `sources`, and updates it whenever they change. A change that does not load is reported,
 /// and the last good value stays, since files are often replaced one after the other.
-pub fn follow<T: Clone + Send + 'static>(
+fn follow<T: Clone + Send + 'static>(
     sources: Vec<Secret>,
     load: fn(&[String]) -> anyhow::Result<T>,
     replace: fn(&T, &T),

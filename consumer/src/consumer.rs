@@ -1,15 +1,18 @@
+use std::path::Path;
 use std::sync::{Arc, mpsc};
+use std::time::Duration;
 
+use spanferry_buffer::disk::{self, DiskStorer};
 use spanferry_buffer::kafka::{self, TopicSpec};
 use spanferry_schema::Storer;
 use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::dead_letters::{self, Post};
+use crate::dead_letters::{self, Folder, LOCAL, Outlet, Post};
 use crate::delivery::{Advice, Delivery};
 use crate::lag::Watch;
-use crate::reader::{self, Books};
-use crate::{Settings, Status};
+use crate::reader::{self, Books, DiskReader};
+use crate::{DeliverySettings, Settings, Status};
 
 /// Why a [`Consumer`] could not start. Kafka or the backend being down is no reason.
 #[derive(Debug, thiserror::Error)]
@@ -18,14 +21,17 @@ pub enum StartError {
     /// The settings are invalid.
     #[error(transparent)]
     Kafka(#[from] kafka::Error),
+    /// The disk log cannot be read.
+    #[error(transparent)]
+    Disk(#[from] disk::Error),
     /// The system refused a thread.
     #[error("cannot start a thread: {0}")]
     Thread(#[from] std::io::Error),
 }
 
-/// A running member of a consumer group. Dropping it stops it in the background.
+/// A running member of a consumer group, or the reader of a disk log. Dropping it stops it in the background.
 pub struct Consumer {
-    settings: Arc<Settings>,
+    shutdown_timeout: Duration,
     status: Status,
     /// Ends when the reader has.
     delivery: JoinHandle<()>,
@@ -39,27 +45,61 @@ impl Consumer {
         TopicSpec::new(dead_letters::topic_for(&settings.topic)).validate()?;
         reader::check(&settings)?;
         let settings = Arc::new(settings);
-        let (status, advice) = (Status::default(), Advice::new(&settings.delivery));
-        let watch = Watch::new(status.clone());
+        let outlet = Outlet::Topic(Arc::clone(&settings), None);
+        let (consumer, books) = Self::deliver(&settings.delivery, backend, outlet, &settings.topic, &settings.group);
+        let watch = Watch::new(consumer.status());
+        let shared = || (Arc::clone(&settings), watch.clone(), consumer.stop.token().clone());
+        spawn("kafka-lag", shared(), |(settings, watch, stop)| watch.run(&settings, &stop))?;
+        spawn("kafka-reader", shared(), |(settings, watch, stop)| reader::run(&settings, books, &watch, &stop))?;
+        Ok(consumer)
+    }
+
+    /// Starts draining a disk log in the same way, with dead letters in a folder. Call it before appending to `buffer`.
+    pub fn start_on_disk(
+        buffer: Arc<DiskStorer>,
+        dead_letters: &Path,
+        settings: DeliverySettings,
+        backend: Arc<dyn Storer>,
+    ) -> Result<Self, StartError> {
+        let inherited = disk::survey(buffer.log().path())?.entries;
+        let outlet = Outlet::Folder(Folder::new(dead_letters), Default::default());
+        let (consumer, books) = Self::deliver(&settings, backend, outlet, LOCAL, LOCAL);
+        spawn("disk-reader", (consumer.status(), consumer.stop.token().clone()), move |(status, stop)| {
+            DiskReader { buffer: &buffer, books, inherited }.run(&settings, &status, &stop);
+        })?;
+        Ok(consumer)
+    }
+
+    /// Starts everything but the reader, which gets the books.
+    fn deliver(
+        settings: &DeliverySettings,
+        backend: Arc<dyn Storer>,
+        outlet: Outlet,
+        topic: &str,
+        group: &str,
+    ) -> (Self, Books) {
+        let (status, advice) = (Status::default(), Advice::new(settings));
         let (work, inbox) = tokio::sync::mpsc::unbounded_channel();
         let (reports, report_inbox) = mpsc::channel();
         let (mail, mail_inbox) = tokio::sync::mpsc::unbounded_channel();
-        let post = Post::new(Arc::clone(&settings), reports.clone());
+        let post = Post::new(outlet, topic, group, reports.clone());
         let books = Books::new(work, mail.clone(), report_inbox, Arc::clone(&advice));
-        let stop = CancellationToken::new().drop_guard();
-
-        let shared = || (Arc::clone(&settings), watch.clone(), stop.token().clone());
-        spawn("kafka-lag", shared(), |(settings, watch, stop)| watch.run(&settings, &stop))?;
-        spawn("kafka-reader", shared(), |(settings, watch, stop)| reader::run(&settings, books, &watch, &stop))?;
-        let delivery =
-            Delivery { settings: settings.delivery.clone(), backend, reports, mail, advice, status: status.clone() };
+        let delivery = Delivery { settings: settings.clone(), backend, reports, mail, advice, status: status.clone() };
         let delivery = tokio::spawn(async {
             tokio::select! {
                 () = delivery.run(inbox) => {}
                 () = post.run(mail_inbox) => {}
             }
         });
-        Ok(Self { delivery, settings, status, stop })
+        (
+            Self {
+                shutdown_timeout: settings.shutdown_timeout,
+                status,
+                delivery,
+                stop: CancellationToken::new().drop_guard(),
+            },
+            books,
+        )
     }
 
     /// A live view of lag and of the backend.
@@ -74,8 +114,8 @@ impl Consumer {
             _ = &mut self.delivery => return Err(Crashed),
             () = shutdown => drop(self.stop),
         }
-        if tokio::time::timeout(self.settings.shutdown_timeout, &mut self.delivery).await.is_err() {
-            tracing::warn!("Kafka did not answer in time; spans after the last commit will be delivered again");
+        if tokio::time::timeout(self.shutdown_timeout, &mut self.delivery).await.is_err() {
+            tracing::warn!("stopping took too long; spans after the last commit will be delivered again");
             self.delivery.abort();
         }
         Ok(())

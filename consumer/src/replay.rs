@@ -96,7 +96,7 @@ impl Replay {
             .iter()
             .for_each(|(&partition, range)| books.ledger.assign(partition, Some(range.start), Default::default()));
 
-        let budget = self.settings.max_pending_bytes;
+        let budget = self.settings.delivery.max_pending_bytes;
         let mut wait_while = |books: &mut Books, busy: &dyn Fn(&Books) -> bool| {
             books.collect(Duration::ZERO);
             while busy(books) && !stop.is_cancelled() {

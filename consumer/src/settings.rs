@@ -17,12 +17,6 @@ pub struct Settings {
     pub delivery: DeliverySettings,
     /// What goes first when there is a backlog.
     pub catch_up: CatchUp,
-    /// Reading stops while this many bytes of records await the backend.
-    pub max_pending_bytes: usize,
-    /// How long a request may wait to fill up.
-    pub linger: Duration,
-    /// How long stopping may take. What is unconfirmed by then is read again by the partition's next owner.
-    pub shutdown_timeout: Duration,
 }
 
 impl Settings {
@@ -34,9 +28,6 @@ impl Settings {
             group: group.into(),
             delivery: DeliverySettings::default(),
             catch_up: CatchUp::Ordered,
-            max_pending_bytes: 24 << 20,
-            linger: Duration::from_millis(25),
-            shutdown_timeout: Duration::from_secs(10),
         }
     }
 }
@@ -65,6 +56,12 @@ pub struct DeliverySettings {
     pub backoff: Backoff,
     /// How long a span alone may draw retryable answers, while others pass, before it is dead-lettered.
     pub poison_after: Duration,
+    /// Reading stops while this many bytes of records await the backend.
+    pub max_pending_bytes: usize,
+    /// How long a request may wait to fill up.
+    pub linger: Duration,
+    /// How long stopping may take. What is unconfirmed by then is read again by the partition's next owner.
+    pub shutdown_timeout: Duration,
 }
 
 impl Default for DeliverySettings {
@@ -73,6 +70,9 @@ impl Default for DeliverySettings {
             batch_bytes: 1 << 20,
             concurrency: 8,
             max_rate: None,
+            max_pending_bytes: 24 << 20,
+            linger: Duration::from_millis(25),
+            shutdown_timeout: Duration::from_secs(10),
             backoff: Backoff::default(),
             poison_after: Duration::from_secs(300),
         }

@@ -13,8 +13,8 @@ pub struct Status(Arc<Mutex<Snapshot>>);
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Snapshot {
-    /// Why the brokers' offsets could not be read last time. `backlog` then dates from before.
-    pub kafka_error: Option<String>,
+    /// Why the brokers' offsets, or the disk log, could not be read last time. `backlog` then dates from before.
+    pub buffer_error: Option<String>,
     /// Of the partitions that this consumer owns.
     pub backlog: Backlog,
     /// How many spans the backend has accepted since the start.
@@ -42,7 +42,7 @@ pub struct BackendStatus {
 impl Default for Snapshot {
     fn default() -> Self {
         Self {
-            kafka_error: Some("still connecting".into()),
+            buffer_error: Some("still connecting".into()),
             backlog: Backlog::default(),
             spans_delivered: 0,
             backend: BackendStatus::default(),

@@ -21,12 +21,16 @@ impl Tokens {
         *self.0.write() = tokens;
     }
 
-    pub(crate) fn admit(&self, headers: &HeaderMap) -> bool {
+    /// Whether this is one of them. The time it takes does not depend on how much of it is right.
+    pub fn contains(&self, shown: &[u8]) -> bool {
+        self.0.read().iter().any(|token| token.as_bytes().ct_eq(shown).into())
+    }
+
+    /// Whether the request has one as its bearer token.
+    pub fn admit(&self, headers: &HeaderMap) -> bool {
         let credentials =
             headers.get(AUTHORIZATION).and_then(|value| value.as_bytes().split_at_checked("bearer ".len()));
-        credentials.is_some_and(|(scheme, shown)| {
-            scheme.eq_ignore_ascii_case(b"bearer ")
-                && self.0.read().iter().any(|token| token.as_bytes().ct_eq(shown.trim_ascii()).into())
-        })
+        credentials
+            .is_some_and(|(scheme, shown)| scheme.eq_ignore_ascii_case(b"bearer ") && self.contains(shown.trim_ascii()))
     }
 }

@@ -13,6 +13,7 @@ pub mod jaeger;
 pub mod load;
 pub mod pipeline;
 pub mod raw_record;
+pub mod store;
 pub mod topic;
 
 use std::sync::LazyLock;

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::sync::LazyLock;
 
+use base64::Engine;
 use bytes::Bytes;
 use prost::Message;
 use rdkafka::Offset;
@@ -43,6 +44,15 @@ impl Pipeline {
         Self::on(&SHARED_KAFKA.0.bootstrap())
     }
 
+    /// Without Kafka, for `spanferry run`. Its folder is `data` in the scratch folder.
+    pub fn local() -> Self {
+        Self::on("")
+    }
+
+    pub fn is_local(&self) -> bool {
+        self.topic.brokers.is_empty()
+    }
+
     pub fn on(brokers: &str) -> Self {
         let topic = Topic::unique(brokers);
         Self { group: topic.name.clone(), topic, scratch: Scratch::new().unwrap() }
@@ -62,6 +72,10 @@ impl Pipeline {
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(binary());
         command.args(arguments).env_clear().env("HOME", self.scratch.path());
+        command.env("SPANFERRY_DATA_DIR", self.path("data"));
+        if self.is_local() {
+            return command;
+        }
         command.env("SPANFERRY_BROKERS", &self.topic.brokers).env("SPANFERRY_TOPIC", &self.topic.name);
         command.env("SPANFERRY_GROUP", self.group());
         command
@@ -80,6 +94,11 @@ impl Pipeline {
 
     pub fn consumer(&self, backend: &str, arguments: &[&str]) -> Node {
         self.launch(self.command(&[&["consume", "--backend", backend], arguments].concat()))
+    }
+
+    /// `spanferry run`.
+    pub fn run_all(&self, arguments: &[&str]) -> Node {
+        self.launch(self.command(&[&["run"], arguments].concat()))
     }
 
     pub fn lag_server(&self) -> Node {
@@ -113,8 +132,24 @@ impl Pipeline {
         if topic.leaders().is_empty() { Vec::new() } else { topic.records() }
     }
 
-    /// The spans in those of them that are OTLP.
+    /// The values of the dead letters that `spanferry run` has written as files.
+    fn dead_letter_files(&self) -> Vec<Vec<u8>> {
+        let value = |path: PathBuf| {
+            let letter: serde_json::Value = serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap();
+            base64::engine::general_purpose::STANDARD.decode(letter["value"].as_str().unwrap()).unwrap()
+        };
+        let files =
+            std::fs::read_dir(self.path("data/dead-letters")).into_iter().flatten().map(|entry| entry.unwrap().path());
+        files.filter(|path| path.extension().is_some_and(|extension| extension == "json")).map(value).collect()
+    }
+
+    /// The spans in the dead letters that are OTLP.
     pub fn dead_spans(&self) -> SpanSet {
+        if self.is_local() {
+            return SpanSet::of(&Vec::from_iter(
+                self.dead_letter_files().iter().filter_map(|value| Request::decode(&value[..]).ok()),
+            ));
+        }
         let decode = |letter: &OwnedMessage| Request::decode(rdkafka::Message::payload(letter)?).ok();
         SpanSet::of(&self.dead_letters().iter().filter_map(decode).collect::<Vec<_>>())
     }

@@ -16,13 +16,14 @@
 #![warn(missing_docs)]
 
 mod builder;
+mod drain;
 mod spool;
 mod storer;
 mod write;
 
 pub use builder::{Builder, Partitioner, StartError};
 pub use spanferry_buffer::Secret;
+pub use spanferry_buffer::disk::DiskStatus;
 pub use spanferry_buffer::kafka::{KafkaSettings, TopicSpec};
 pub use spanferry_schema::{SpanBatch, StoreError, Stored, Storer};
-pub use spool::SpoolStatus;
 pub use storer::KafkaStorer;

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use spanferry_buffer::kafka::{self, Connection, KafkaSettings, TopicWriter};
 use spanferry_schema::{Outage, SpanBatch, StoreError, Stored, Storer, async_trait};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use crate::spool::{Spool, SpoolStatus};
+use crate::spool::Spool;
 use crate::write::{RECORD_BYTES, Unwritten, write};
-use crate::{Builder, StartError};
+use crate::{Builder, DiskStatus, StartError};
 
 /// Every record repeats its resource, so a small request with a huge resource and many traces could fill a cluster.
 const MAX_EXPANDED_BYTES: usize = 1 << 30;
@@ -24,7 +24,7 @@ pub struct KafkaStorer {
     writer: TopicWriter,
     spool: Option<Spool>,
     timeout: Duration,
-    pending: Arc<Semaphore>,
+    pending: Semaphore,
     max_pending_bytes: usize,
     /// As last seen, so that an oversized span is refused by name during an outage too.
     max_record_bytes: AtomicUsize,
@@ -42,7 +42,7 @@ impl KafkaStorer {
         let writer = TopicWriter::start(builder.writer)?;
         let spool =
             builder.spool.map(|(folder, max_bytes)| Spool::start(&folder, max_bytes, writer.clone())).transpose()?;
-        let pending = Arc::new(Semaphore::new(max_pending_bytes));
+        let pending = Semaphore::new(max_pending_bytes);
         Ok(Self { writer, spool, timeout, pending, max_pending_bytes, max_record_bytes: usize::MAX.into() })
     }
 
@@ -52,8 +52,8 @@ impl KafkaStorer {
     }
 
     /// The state of the spool, if there is one.
-    pub fn spool_status(&self) -> Option<SpoolStatus> {
-        self.spool.as_ref().map(Spool::status)
+    pub fn spool_status(&self) -> Option<DiskStatus> {
+        self.spool.as_ref().map(|spool| spool.disk.status())
     }
 
     /// Waits until the spool is empty or Kafka is down. What remains is sent after the next start.
@@ -84,15 +84,10 @@ impl KafkaStorer {
         written.unwrap_or_else(|_| Err(Unwritten { batch, error: kafka::Error::Failed("it is too slow".into()) }))
     }
 
-    async fn fall_back(
-        &self,
-        Unwritten { batch, error }: Unwritten,
-        permit: OwnedSemaphorePermit,
-    ) -> Result<(), StoreError> {
+    async fn fall_back(&self, Unwritten { batch, error }: Unwritten) -> Result<(), StoreError> {
         let Some(spool) = &self.spool else { return Err(StoreError::unavailable(Outage::Failing, error.to_string())) };
-        let refusal =
-            |cause| StoreError::unavailable(Outage::Failing, format!("the spool takes no more ({cause}), and {error}"));
-        spool.append(batch, permit).await.map_err(refusal)
+        let refusal = |cause| StoreError::unavailable(Outage::Failing, format!("{cause}, and {error}"));
+        spool.append(batch).await.map_err(refusal)
     }
 }
 
@@ -101,7 +96,7 @@ impl Storer for KafkaStorer {
     async fn store(&self, batch: SpanBatch) -> Result<Stored, StoreError> {
         // A batch above the limit passes alone, or it never would.
         let bytes = batch.otlp().len().min(self.max_pending_bytes) as u32;
-        let permit = Arc::clone(&self.pending).try_acquire_many_owned(bytes).map_err(|_| {
+        let _pending = self.pending.try_acquire_many(bytes).map_err(|_| {
             StoreError::unavailable(Outage::Throttled, "too many spans are waiting for Kafka; retry shortly")
         })?;
         let connection = self.connection().await;
@@ -118,7 +113,7 @@ impl Storer for KafkaStorer {
             Err(error) => Err(Unwritten { batch: fitted.batch, error }),
         };
         if let Err(unwritten) = written {
-            self.fall_back(unwritten, permit).await?;
+            self.fall_back(unwritten).await?;
         }
         Ok(Stored::except(fitted.refused))
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::layout::{self, Envelopes, Scanner, Span};
-use crate::{DecodeError, Refusal, SpanId, TraceId};
+use crate::{DecodeError, Refusal, SpanId, TraceId, wire};
 
 /// Valid spans, held as one OTLP protobuf request. Cloning is cheap.
 #[derive(Clone)]
@@ -22,6 +22,32 @@ pub struct Parsed {
     pub batch: SpanBatch,
     /// The others, if any.
     pub refused: Option<Refusal>,
+}
+
+/// One span as protobuf, with what encloses it. Unknown fields are in these bytes too.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct SpanParts<'a> {
+    /// Its trace.
+    pub trace_id: TraceId,
+    /// A `ResourceSpans` without scopes.
+    pub resource: &'a [u8],
+    /// A `ScopeSpans` without spans.
+    pub scope: &'a [u8],
+    /// The `Span`.
+    pub span: &'a [u8],
+}
+
+impl SpanParts<'_> {
+    /// Puts such parts together as an `ExportTraceServiceRequest`.
+    pub fn request(resource: &[u8], scope: &[u8], span: &[u8]) -> Vec<u8> {
+        let wrap = |envelope: &[u8], number, child: &[u8]| {
+            let mut message = envelope.to_vec();
+            wire::put_prefix(&mut message, number, child.len());
+            [&message, child].concat()
+        };
+        wrap(&[], 1, &wrap(resource, 2, &wrap(scope, 2, span)))
+    }
 }
 
 impl SpanBatch {
@@ -59,6 +85,16 @@ impl SpanBatch {
     /// Each span's IDs, in order.
     pub fn ids(&self) -> impl Iterator<Item = (TraceId, SpanId)> + '_ {
         self.spans.iter().map(|span| (span.trace_id, span.span_id))
+    }
+
+    /// Each span's bytes, in order.
+    pub fn parts(&self) -> impl Iterator<Item = SpanParts<'_>> {
+        self.spans.iter().map(|span| SpanParts {
+            trace_id: span.trace_id,
+            resource: self.envelopes.get(span.resource),
+            scope: self.envelopes.get(span.scope),
+            span: &self.bytes[span.range()],
+        })
     }
 
     /// For each span in order, the [`Merged::input`](crate::Merged::input) that it came from.

@@ -10,6 +10,17 @@ impl TraceId {
         Self(u128::from_be_bytes(bytes))
     }
 
+    /// The ID as it stands in OTLP.
+    pub fn to_bytes(self) -> [u8; 16] {
+        self.0.to_be_bytes()
+    }
+
+    /// Reads up to 32 hex digits in either case, as Jaeger and Zipkin shorten them.
+    pub fn from_hex(text: &str) -> Option<Self> {
+        let is_hex = text.len() <= 32 && text.bytes().all(|byte| byte.is_ascii_hexdigit());
+        u128::from_str_radix(text, 16).ok().filter(|_| is_hex).map(Self)
+    }
+
     /// Reads a Kafka key written by [`TraceId::key`].
     pub fn from_key(key: &[u8]) -> Option<Self> {
         let mut bytes = [0; 16];

@@ -55,7 +55,7 @@ pub struct Envelopes {
 }
 
 impl Envelopes {
-    fn get(&self, index: u32) -> &[u8] {
+    pub fn get(&self, index: u32) -> &[u8] {
         &self.bytes[self.ranges[index as usize].clone()]
     }
 

@@ -21,7 +21,7 @@ mod validate;
 mod wire;
 
 pub use async_trait::async_trait;
-pub use batch::{Parsed, SpanBatch};
+pub use batch::{Parsed, SpanBatch, SpanParts};
 pub use error::DecodeError;
 #[doc(hidden)]
 pub use every::Every;

@@ -3,6 +3,7 @@
 pub mod jaeger;
 pub mod kafka;
 pub mod net;
+pub mod postgres;
 pub mod process;
 pub mod prometheus;
 pub mod tools;

@@ -34,7 +34,7 @@ fn dispatch(arguments: &[&str]) -> Result<()> {
     match arguments {
         ["drill", ..] => lab("dev", &["kafka", "jaeger"], arguments),
         ["chaos", ..] => lab("dev", &["kafka"], arguments),
-        ["bench", ..] => lab("release", &["kafka", "otelcol"], arguments),
+        ["bench", ..] => lab("release", &["kafka", "jaeger", "otelcol"], arguments),
         ["test", filter @ ..] => test(filter),
         ["lint"] => lint(),
         ["stack", "up"] => stack::up(),

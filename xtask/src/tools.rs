@@ -10,9 +10,10 @@ use anyhow::{Context, Result, bail};
 use crate::process::{output, run};
 use crate::workspace;
 
-pub const NAMES: [&str; 7] = ["kafka", "jaeger", "otelcol", "prometheus", "promtool", "compose-check", "python"];
+pub const NAMES: [&str; 8] =
+    ["kafka", "postgres", "jaeger", "otelcol", "prometheus", "promtool", "compose-check", "python"];
 
-/// A program's path, after fetching it if need be. For `kafka`, the folder of its jars.
+/// A program's path, after fetching it if need be. For `kafka` and `postgres`, the folder of their jars or programs.
 pub fn which(name: &str) -> Result<PathBuf> {
     match name {
         "kafka" => cached(name, |source, into| {
@@ -21,6 +22,7 @@ pub fn which(name: &str) -> Result<PathBuf> {
             maven.current_dir(source).args(["--batch-mode", "--quiet", "dependency:copy-dependencies"]);
             output(maven.arg(format!("-DoutputDirectory={}", into.display()))).map(drop)
         }),
+        "postgres" => postgres(),
         "jaeger" => go_program(name, "github.com/jaegertracing/jaeger/cmd/jaeger"),
         "otelcol" | "compose-check" => go_program(name, "."),
         "prometheus" | "promtool" => prometheus(name),
@@ -98,6 +100,29 @@ fn go_program(name: &str, package: &str) -> Result<PathBuf> {
             .arg(package))
     });
     Ok(folder?.join(name))
+}
+
+/// Debian keeps the server's programs off the PATH.
+fn postgres() -> Result<PathBuf> {
+    let find = || {
+        let debian = fs::read_dir("/usr/lib/postgresql")
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(|entry| entry.path().join("bin/initdb"));
+        Some(
+            on_path("initdb")
+                .or_else(|| debian.filter(|path| path.is_file()).max())?
+                .canonicalize()
+                .ok()?
+                .parent()?
+                .to_owned(),
+        )
+    };
+    if find().is_none() {
+        install("initdb", "postgresql")?;
+    }
+    find().context("put PostgreSQL's `initdb` on the PATH")
 }
 
 /// Unpacks Debian's package instead of installing it, which would start a system service.

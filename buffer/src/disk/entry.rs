@@ -10,12 +10,14 @@
 //!
 //! With the offset in the checksum, a payload that contains an entry cannot pass for one after damage.
 
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
 const MARKER: [u8; 4] = [0xf5, b'S', b'F', 1];
 pub const HEADER_BYTES: usize = 24;
 
 pub struct Header {
     pub length: u32,
-    pub written_ms: u64,
+    written_ms: u64,
     payload_checksum: u32,
 }
 
@@ -46,6 +48,10 @@ impl Header {
             payload_checksum: u32::from_le_bytes(*rest.first_chunk()?),
         };
         bytes.starts_with(&header.encode(offset)).then_some(header)
+    }
+
+    pub fn written(&self) -> SystemTime {
+        UNIX_EPOCH.checked_add(Duration::from_millis(self.written_ms)).unwrap_or(UNIX_EPOCH)
     }
 
     pub fn entry_bytes(&self) -> u64 {

@@ -28,6 +28,10 @@ impl Folder {
         Ok(Self(path))
     }
 
+    pub fn existing(path: &Path) -> Self {
+        Self(path.to_owned())
+    }
+
     pub fn error(&self, cause: io::Error) -> Error {
         Error::Io { folder: self.0.clone(), cause }
     }

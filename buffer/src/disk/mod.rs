@@ -8,19 +8,24 @@
 mod cursor;
 mod entry;
 mod folder;
+mod payload;
 mod segment;
+mod storer;
+mod survey;
 
 use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use parking_lot::Mutex;
 
 use self::entry::HEADER_BYTES;
 use self::folder::Folder;
 use self::segment::{Active, Stretch};
+pub use self::storer::{DiskStatus, DiskStorer, Entry};
+pub use self::survey::{Survey, survey};
 
 /// Space comes back a segment at a time.
 const MAX_SEGMENT_BYTES: u64 = 16 << 20;
@@ -47,6 +52,13 @@ pub enum Error {
 pub struct Position {
     segment: u64,
     offset: u64,
+}
+
+impl Position {
+    /// A number that grows with the position, as long as segments stay below 4 GiB.
+    pub fn as_offset(self) -> i64 {
+        (self.segment << 32 | self.offset) as i64
+    }
 }
 
 /// What [`DiskLog::read`] came across.
@@ -84,6 +96,13 @@ pub struct DiskLog {
     index: Mutex<Index>,
     /// Also holds the folder's lock.
     cursor: File,
+}
+
+impl Drop for DiskLog {
+    /// Closing is not enough: a child that another thread is just starting shares the file, and so its lock.
+    fn drop(&mut self) {
+        let _ = self.cursor.unlock();
+    }
 }
 
 impl DiskLog {
@@ -156,9 +175,8 @@ impl DiskLog {
         let Some((at, file_bytes)) = self.locate(from) else { return Ok(None) };
         let rest = file_bytes - at.offset;
         let (found, bytes) = match segment::read(&self.folder.segment(at.segment), at.offset, file_bytes) {
-            Ok(Stretch::Entry { payload, written_ms }) => {
+            Ok(Stretch::Entry { payload, written }) => {
                 let bytes = (HEADER_BYTES + payload.len()) as u64;
-                let written = UNIX_EPOCH.checked_add(Duration::from_millis(written_ms)).unwrap_or(UNIX_EPOCH);
                 (Found::Entry { payload, written }, bytes)
             }
             Ok(Stretch::Torn) => (Found::TornTail { bytes: rest }, rest),
@@ -230,6 +248,12 @@ impl DiskLog {
             .range(segment..)
             .map(|(&id, bytes)| bytes.saturating_sub(if id == segment { offset } else { 0 }))
             .sum()
+    }
+
+    /// When the first entry that is not released was written.
+    pub fn oldest(&self) -> Option<SystemTime> {
+        let (at, _) = self.locate(Position::default())?;
+        segment::header_at(&File::open(self.folder.segment(at.segment)).ok()?, at.offset).map(|header| header.written())
     }
 
     /// The size of the `set-aside` folder.

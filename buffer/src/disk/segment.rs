@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::time::SystemTime;
 
 use super::entry::{HEADER_BYTES, Header};
 
@@ -24,12 +25,18 @@ pub fn parse_file_name(name: &str) -> Option<(u64, u32)> {
 pub enum Stretch {
     Entry {
         payload: Vec<u8>,
-        written_ms: u64,
+        written: SystemTime,
     },
     /// An append that never finished, and so was never acknowledged. It reaches to the end of the file.
     Torn,
     /// Bytes that fail their checksums, up to the next sound header.
     Damaged(Vec<u8>),
+}
+
+/// The header at `offset`, if there is a sound one.
+pub fn header_at(file: &File, offset: u64) -> Option<Header> {
+    let mut bytes = [0; HEADER_BYTES];
+    file.read_exact_at(&mut bytes, offset).ok().and_then(|()| Header::decode(&bytes, offset))
 }
 
 pub fn read(path: &Path, offset: u64, file_bytes: u64) -> io::Result<Stretch> {
@@ -46,7 +53,7 @@ pub fn read(path: &Path, offset: u64, file_bytes: u64) -> io::Result<Stretch> {
     match Header::decode(&header_bytes, offset) {
         Some(header) if header.entry_bytes() > left => Ok(Stretch::Torn),
         Some(header) => Ok(match read_at(offset + HEADER_BYTES as u64, header.length.into())? {
-            payload if header.matches(&payload) => Stretch::Entry { payload, written_ms: header.written_ms },
+            payload if header.matches(&payload) => Stretch::Entry { payload, written: header.written() },
             payload => Stretch::Damaged([header_bytes, payload].concat()),
         }),
         None => {

@@ -8,8 +8,7 @@ use super::Process;
 use super::page::{Chart, Counters, Figure, Notice, Overview};
 use crate::output::{self, count};
 
-pub fn record_gauges(backlog: &Backlog, kafka_error: Option<&str>) {
-    gauge!("spanferry_kafka_up").set(u8::from(kafka_error.is_none()));
+pub fn record_gauges(backlog: &Backlog) {
     for lag in &backlog.partitions {
         let labels = [("partition", lag.partition.to_string())];
         gauge!("spanferry_consumer_lag_records", &labels).set(lag.records() as f64);
@@ -27,9 +26,9 @@ pub fn record_gauges(backlog: &Backlog, kafka_error: Option<&str>) {
     }
 }
 
-pub fn overview(role: &'static str, backlog: &Backlog, kafka_error: Option<&str>) -> Overview {
+pub fn overview(role: &'static str, backlog: &Backlog, buffer_error: Option<&str>) -> Overview {
     let mut notices = Vec::from_iter(
-        kafka_error.map(|error| Notice::bad("Kafka does not answer in full. Lag is as last known.", error)),
+        buffer_error.map(|error| Notice::bad("Lag cannot be measured in full, and is as last known.", error)),
     );
     if let Some(headroom) = backlog.headroom().filter(|&headroom| Some(headroom) < backlog.age()) {
         let detail = format!("Retention may delete them in {}.", output::span_of_time(headroom));
@@ -40,7 +39,7 @@ pub fn overview(role: &'static str, backlog: &Backlog, kafka_error: Option<&str>
         role,
         notices,
         flow: vec![
-            Figure::new("Accepted into Kafka", count(write_rate), "records a second"),
+            Figure::new("Accepted", count(write_rate), "records a second"),
             Figure::new(
                 "Waiting",
                 count(backlog.records() as f64),
@@ -70,7 +69,8 @@ impl Process for Observed {
 
     fn record_gauges(&self) {
         let (backlog, error) = &*self.0.lock();
-        record_gauges(backlog, error.as_deref());
+        gauge!("spanferry_kafka_up").set(u8::from(error.is_none()));
+        record_gauges(backlog);
     }
 
     fn overview(&self, _: &Counters) -> Overview {

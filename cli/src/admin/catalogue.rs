@@ -19,10 +19,10 @@ const DEAD_LETTER_REASONS: &str = "reason: undecodable, invalid, rejected, too_l
 #[rustfmt::skip]
 pub const SECTIONS: [(&str, &[Metric]); 4] = [
     ("Every process", &[
-        ("kafka_up", Gauge, "", "1 while Kafka can be used. At 0, the lag figures are the last known."),
+        ("kafka_up", Gauge, "", "1 while Kafka can be used. At 0, the lag figures are the last known. Absent from `run` without brokers."),
         ("connections_refused_total", Counter, "reason: limit, tls", "Connections closed before any request."),
     ]),
-    ("`produce`", &[
+    ("`produce` and `run`, whose disk buffer counts as a spool", &[
         ("spans_accepted_total", Counter, "", "Spans acknowledged to their senders."),
         ("spans_refused_total", Counter, "reason: invalid, too_large, unavailable", "Spans read and not acknowledged."),
         ("requests_refused_total", Counter, "reason: unauthenticated, malformed, unsupported, too_large, overloaded, incomplete, unavailable", "Requests refused as a whole."),
@@ -34,13 +34,13 @@ pub const SECTIONS: [(&str, &[Metric]); 4] = [
         ("spool_set_aside_bytes", Gauge, "", "The size of the spool's set-aside folder."),
         ("spool_set_aside_total", Counter, "reason: damaged, too_large", "Times that something was set aside."),
     ]),
-    ("`consume`, for its own partitions, and `lag --serve`, for all", &[
+    ("`consume` and `run`, for their own partitions, and `lag --serve`, for all", &[
         ("consumer_lag_records", Gauge, "partition", "Records after the group's commit."),
         ("consumer_lag_seconds", Gauge, "partition", "The age of the oldest undelivered record."),
         ("retention_headroom_seconds", Gauge, "partition", "Time until retention may delete it. Absent if it never would."),
         ("consumer_drain_seconds", Gauge, "", "Time until the backlog is gone. Infinite while it is not shrinking."),
     ]),
-    ("`consume`", &[
+    ("`consume` and `run`", &[
         ("spans_delivered_total", Counter, "", "Spans that the backend accepted."),
         ("spans_dead_lettered_total", Counter, DEAD_LETTER_REASONS, "Spans kept as dead letters."),
         ("dead_letters_total", Counter, DEAD_LETTER_REASONS, "Dead letters written, including those with no readable span."),

@@ -2,7 +2,7 @@
 
 use bytesize::ByteSize;
 use metrics::gauge;
-use spanferry_producer::KafkaStorer;
+use spanferry_producer::{DiskStatus, KafkaStorer};
 
 use super::Process;
 use super::page::{Chart, Counters, Figure, Notice, Overview};
@@ -21,12 +21,7 @@ impl Process for KafkaStorer {
 
     fn record_gauges(&self) {
         gauge!("spanferry_kafka_up").set(u8::from(self.kafka_error().is_none()));
-        if let Some(spool) = self.spool_status() {
-            gauge!("spanferry_spool_bytes").set(spool.bytes as f64);
-            gauge!("spanferry_spool_free_bytes").set(spool.free_bytes as f64);
-            gauge!("spanferry_spool_set_aside_bytes").set(spool.set_aside_bytes as f64);
-            gauge!("spanferry_spool_age_seconds").set(spool.age);
-        }
+        self.spool_status().iter().for_each(record_disk_gauges);
     }
 
     fn overview(&self, counters: &Counters) -> Overview {
@@ -36,16 +31,9 @@ impl Process for KafkaStorer {
             (Ok(()), Some(error)) => Notice::warning("Kafka is down. Spans are safe in the spool.", error),
             (Ok(()), None) => Notice::good("Spans go to Kafka."),
         }];
-        let spool_figure = spool.as_ref().map_or(Figure::new("Spool", "off", ""), |spool| {
-            if spool.set_aside_bytes > 0 {
-                notices.push(Notice::bad(
-                    "Some spooled data could not be delivered.",
-                    "See the spool's set-aside folder.",
-                ));
-            }
-            let oldest = if spool.bytes > 0 { format!("oldest {}, ", span_of_time(spool.age)) } else { String::new() };
-            Figure::new("In the spool", ByteSize(spool.bytes), format!("{oldest}{} free", ByteSize(spool.free_bytes)))
-        });
+        notices.extend(spool.as_ref().and_then(set_aside_notice));
+        let spool_figure =
+            spool.as_ref().map_or(Figure::new("Spool", "off", ""), |spool| disk_figure("In the spool", spool));
         Overview {
             role: "gateway",
             notices,
@@ -66,4 +54,21 @@ impl Process for KafkaStorer {
             tables: vec![("Refused requests", counters.by_reason(&[("requests_refused_total", "Requests")]))],
         }
     }
+}
+
+pub fn record_disk_gauges(disk: &DiskStatus) {
+    gauge!("spanferry_spool_bytes").set(disk.bytes as f64);
+    gauge!("spanferry_spool_free_bytes").set(disk.free_bytes as f64);
+    gauge!("spanferry_spool_set_aside_bytes").set(disk.set_aside_bytes as f64);
+    gauge!("spanferry_spool_age_seconds").set(disk.age);
+}
+
+pub fn disk_figure(label: &'static str, disk: &DiskStatus) -> Figure {
+    let oldest = if disk.bytes > 0 { format!("oldest {}, ", span_of_time(disk.age)) } else { String::new() };
+    Figure::new(label, ByteSize(disk.bytes), format!("{oldest}{} free", ByteSize(disk.free_bytes)))
+}
+
+pub fn set_aside_notice(disk: &DiskStatus) -> Option<Notice> {
+    (disk.set_aside_bytes > 0)
+        .then(|| Notice::bad("Some data on disk could not be delivered.", "See the set-aside folder."))
 }

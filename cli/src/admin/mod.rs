@@ -1,10 +1,14 @@
-//! The admin address: metrics, probes and the status page.
+//! The admin address: metrics, probes, the status page, and with an own store, the viewer and the query API.
 
+mod access;
 mod backlog;
 pub mod catalogue;
 mod consumer;
 mod gateway;
 mod page;
+mod query_api;
+mod viewer;
+mod whole;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,15 +16,19 @@ use std::time::Duration;
 use axum::Router;
 use axum::extract::{RawQuery, State};
 use axum::http::{StatusCode, header};
-use axum::response::{Html, IntoResponse};
+use axum::response::IntoResponse;
 use axum::routing::get;
 use metrics_exporter_prometheus::{Matcher, PrometheusBuilder, PrometheusHandle};
 use parking_lot::Mutex;
+use spanferry_gateway::{Tls, Tokens};
+use spanferry_store::Store;
 use tokio_util::sync::CancellationToken;
 
 pub use self::backlog::Observed;
-use self::page::{Counters, History, Overview};
-use crate::commands::listen;
+use self::page::{Counters, Frame, History, Overview};
+pub use self::whole::{Buffer, Whole};
+use crate::args::AdminArgs;
+use crate::receivers::listen;
 
 const LATENCY_BUCKETS: [f64; 13] = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0];
 const DELAY_BUCKETS: [f64; 12] = [0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 15.0, 60.0, 300.0, 1800.0, 14_400.0, 86_400.0];
@@ -39,13 +47,21 @@ pub trait Process: Send + Sync + 'static {
 
 pub struct Admin {
     recorder: PrometheusHandle,
+    tls: Option<Tls>,
+    tokens: Option<Tokens>,
+}
+
+/// What an admin address is about.
+pub struct Site {
+    /// What the process works on, for the page's heading.
+    pub subject: String,
+    pub process: Arc<dyn Process>,
+    pub store: Option<Store>,
 }
 
 struct Shared {
     recorder: PrometheusHandle,
-    process: Arc<dyn Process>,
-    /// What the process works on, for the page's heading.
-    subject: String,
+    site: Site,
     counters: Mutex<Counters>,
     history: Mutex<History>,
     stopping: CancellationToken,
@@ -53,28 +69,20 @@ struct Shared {
 
 impl Admin {
     /// Starts collecting metrics. Call it before anything counts.
-    pub fn install() -> anyhow::Result<Self> {
+    pub fn install(access: &AdminArgs) -> anyhow::Result<Self> {
         let recorder = PrometheusBuilder::new()
             .set_buckets(&LATENCY_BUCKETS)?
             .set_buckets_for_metric(Matcher::Suffix("delay_seconds".into()), &DELAY_BUCKETS)?
             .install_recorder()?;
         catalogue::describe();
-        Ok(Self { recorder })
+        Ok(Self { recorder, tls: access.tls()?, tokens: access.tokens()? })
     }
 
     /// Serves in the background until the process ends.
-    pub async fn serve(
-        self,
-        flag: &str,
-        address: &str,
-        subject: String,
-        process: Arc<dyn Process>,
-        stopping: CancellationToken,
-    ) -> anyhow::Result<()> {
+    pub async fn serve(self, flag: &str, address: &str, site: Site, stopping: CancellationToken) -> anyhow::Result<()> {
         let shared = Arc::new(Shared {
             recorder: self.recorder,
-            process,
-            subject,
+            site,
             counters: Mutex::default(),
             history: Mutex::default(),
             stopping,
@@ -82,13 +90,17 @@ impl Admin {
         // Even without an address, since rendering is also what empties the histograms' buffers.
         tokio::spawn(keep_history(Arc::clone(&shared)));
         let Some(server) = listen(flag, address).await? else { return Ok(()) };
-        let router = Router::new()
-            .route("/", get(status_page))
-            .route("/metrics", get(metrics))
-            .route("/healthz", get("ok\n"))
-            .route("/readyz", get(readiness))
-            .with_state(shared);
-        tokio::spawn(server.serve(router, CancellationToken::new()));
+        let mut router =
+            Router::new().route("/", get(status_page)).route("/metrics", get(metrics)).with_state(Arc::clone(&shared));
+        if let Some(store) = &shared.site.store {
+            router = router.merge(viewer::router(store.clone())).merge(query_api::router(store.clone()));
+        }
+        if let Some(tokens) = self.tokens {
+            router = router.layer(axum::middleware::from_fn_with_state(tokens, access::guard));
+        }
+        // Added after the guard, since an orchestrator's probes carry no token.
+        let probes = Router::new().route("/healthz", get("ok\n")).route("/readyz", get(readiness)).with_state(shared);
+        tokio::spawn(server.with_tls(self.tls).serve(router.merge(probes), CancellationToken::new()));
         Ok(())
     }
 }
@@ -97,7 +109,7 @@ impl Shared {
     fn overview(&self) -> Overview {
         let mut counters = self.counters.lock();
         counters.update(&self.recorder.render());
-        self.process.overview(&counters)
+        self.site.process.overview(&counters)
     }
 }
 
@@ -110,24 +122,28 @@ async fn keep_history(shared: Arc<Shared>) {
 }
 
 async fn status_page(State(shared): State<Arc<Shared>>, RawQuery(query): RawQuery) -> impl IntoResponse {
-    let page =
-        page::render(&shared.subject, &shared.overview(), &shared.history.lock(), query.as_deref() == Some("paused"));
-    let policy = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
-    ([(header::CONTENT_SECURITY_POLICY, policy), (header::CACHE_CONTROL, "no-store")], Html(page))
+    let (overview, Site { subject, store, .. }) = (shared.overview(), &shared.site);
+    let frame = Frame {
+        title: overview.role,
+        subject,
+        has_traces: store.is_some(),
+        reloads: Some(query.as_deref() != Some("paused")),
+    };
+    frame.around(page::render(&overview, &shared.history.lock()))
 }
 
 async fn metrics(State(shared): State<Arc<Shared>>) -> impl IntoResponse {
     let gauges = PrometheusBuilder::new().build_recorder();
     metrics::with_local_recorder(&gauges, || {
         catalogue::describe();
-        shared.process.record_gauges();
+        shared.site.process.record_gauges();
     });
     let text = shared.recorder.render() + &gauges.handle().render();
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
 }
 
 async fn readiness(State(shared): State<Arc<Shared>>) -> impl IntoResponse {
-    match shared.process.readiness() {
+    match shared.site.process.readiness() {
         _ if shared.stopping.is_cancelled() => (StatusCode::SERVICE_UNAVAILABLE, "stopping\n".into()),
         Ok(()) => (StatusCode::OK, "ready\n".into()),
         Err(cause) => (StatusCode::SERVICE_UNAVAILABLE, cause + "\n"),

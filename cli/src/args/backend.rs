@@ -1,20 +1,20 @@
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use clap::{Args, ValueEnum};
-use spanferry_buffer::{Backoff, Secret};
-use spanferry_consumer::DeliverySettings;
+use spanferry_buffer::Secret;
 use spanferry_consumer::backend::{self, BackendSettings, Compression};
 use spanferry_schema::Storer;
+use spanferry_store::Store;
 
-use super::{duration, secret, size};
+use super::{DataDir, duration, secret};
 
 #[derive(Args)]
 #[command(next_help_heading = "Backend")]
 pub struct BackendArgs {
-    /// http(s)://HOST:4318 for OTLP/HTTP, or grpc(s)://HOST:4317 for OTLP/gRPC
+    /// http(s)://HOST:4318 for OTLP/HTTP, grpc(s)://HOST:4317 for OTLP/gRPC, or an own store: sqlite:PATH or postgres://...
     #[arg(long, value_name = "URL", required = true)]
     backend: Option<String>,
     /// How long one request may take
@@ -44,26 +44,25 @@ pub struct BackendArgs {
 }
 
 #[derive(Args)]
-#[command(next_help_heading = "Delivery")]
-pub struct DeliveryArgs {
-    /// The size to which records are merged; it shrinks by itself if the backend finds it too large
-    #[arg(long, value_name = "SIZE", default_value = "1MiB", value_parser = size)]
-    batch_size: usize,
-    /// The most requests in flight; fewer are used while the backend's latency rises
-    #[arg(long, value_name = "N", default_value = "8", value_parser = clap::value_parser!(u16).range(1..=1024))]
-    concurrency: u16,
-    /// The most spans per second that this process sends
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
-    max_rate: Option<u32>,
-    /// The first delay after a failure; it doubles with each further one
-    #[arg(long, value_name = "DURATION", default_value = "100ms", value_parser = duration)]
-    backoff_initial: Duration,
-    /// The longest delay between attempts, unless the backend asks for more
-    #[arg(long, value_name = "DURATION", default_value = "3s", value_parser = duration)]
-    backoff_max: Duration,
-    /// How long a span alone may draw retryable answers, while others pass, before it is dead-lettered
-    #[arg(long, value_name = "DURATION", default_value = "5m", value_parser = duration)]
-    poison_after: Duration,
+pub struct RetentionArgs {
+    /// How long an own store keeps a span after storing it
+    #[arg(long, value_name = "DURATION", default_value = "7d", value_parser = duration)]
+    store_retention: Duration,
+}
+
+impl RetentionArgs {
+    /// Deletes old spans in the background, until the process ends.
+    pub fn enforce(&self, store: Option<Store>) {
+        let (Some(store), age) = (store, self.store_retention) else { return };
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep((age / 4).clamp(Duration::from_secs(1), Duration::from_secs(60))).await;
+                if let Err(error) = store.expire(age).await {
+                    tracing::warn!("cannot delete old spans, and will try again: {error}");
+                }
+            }
+        });
+    }
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -73,13 +72,47 @@ enum Codec {
     Zstd,
 }
 
+pub struct Backend {
+    pub storer: Arc<dyn Storer>,
+    /// The same, if it is an own store and so can be queried.
+    pub store: Option<Store>,
+}
+
+impl From<Store> for Backend {
+    fn from(store: Store) -> Self {
+        Self { storer: Arc::new(store.clone()), store: Some(store) }
+    }
+}
+
+/// `None` if the URL is not that of an own store.
+pub fn open_store(url: &str, ca: Option<&Path>) -> anyhow::Result<Option<Store>> {
+    Ok(match url.trim().split_once(':') {
+        Some(("sqlite", path)) => Some(Store::sqlite(path.strip_prefix("//").unwrap_or(path))?),
+        Some(("postgres" | "postgresql", _)) => Some(Store::postgres(url.trim(), ca)?),
+        _ => None,
+    })
+}
+
 impl BackendArgs {
     pub fn is_given(&self) -> bool {
         self.backend.is_some()
     }
 
-    pub fn open(&self) -> anyhow::Result<Arc<dyn Storer>> {
-        let mut settings = BackendSettings::new(self.backend.as_deref().context("name the backend with --backend")?);
+    pub fn open(&self) -> anyhow::Result<Backend> {
+        let url = self.backend.as_deref().context("name the backend with --backend")?;
+        match open_store(url, self.backend_ca.as_deref())? {
+            Some(store) => Ok(store.into()),
+            None => Ok(Backend { storer: self.open_otlp(url)?, store: None }),
+        }
+    }
+
+    /// Without `--backend`, the store in the data folder.
+    pub fn open_or_own(&self, data: &DataDir) -> anyhow::Result<Backend> {
+        if self.is_given() { self.open() } else { Ok(Store::sqlite(data.database())?.into()) }
+    }
+
+    fn open_otlp(&self, url: &str) -> anyhow::Result<Arc<dyn Storer>> {
+        let mut settings = BackendSettings::new(url);
         settings.timeout = self.backend_timeout;
         settings.compression = match self.backend_compression {
             Codec::None => Compression::None,
@@ -101,18 +134,5 @@ impl BackendArgs {
         settings.identity = self.backend_cert.clone().zip(self.backend_key.clone());
         settings.ca.clone_from(&self.backend_ca);
         Ok(backend::open(&settings)?)
-    }
-}
-
-impl DeliveryArgs {
-    pub fn settings(&self) -> anyhow::Result<DeliverySettings> {
-        ensure!(self.batch_size <= 256 << 20, "--batch-size may be up to 256MiB");
-        let mut settings = DeliverySettings::default();
-        settings.batch_bytes = self.batch_size;
-        settings.concurrency = self.concurrency.into();
-        settings.backoff = Backoff::new(self.backoff_initial, self.backoff_max)?;
-        settings.max_rate = self.max_rate;
-        settings.poison_after = self.poison_after;
-        Ok(settings)
     }
 }

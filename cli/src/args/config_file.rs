@@ -51,8 +51,10 @@ fn apply_table(mut command: Command, table: &Table) -> anyhow::Result<Command> {
         }
     }
     // The other commands are about what the consumer does, so they need its settings.
-    for (key, value) in sections.iter().filter(|(name, _)| name == "consume").flat_map(|(_, section)| *section) {
-        for tool in ["lag", "check", "replay", "dlq"] {
+    for (key, value) in
+        sections.iter().filter(|(name, _)| name == "consume" || name == "run").flat_map(|(_, section)| *section)
+    {
+        for tool in ["lag", "check", "replay", "dlq", "query"] {
             command = command.mut_subcommand(tool, |tool| with_default(tool, &flag_name(key), &flag_values(value)));
         }
     }

@@ -80,6 +80,10 @@ enum Mechanism {
 }
 
 impl KafkaArgs {
+    pub fn is_given(&self) -> bool {
+        !self.brokers.is_empty()
+    }
+
     pub fn settings(&self) -> anyhow::Result<KafkaSettings> {
         let mut settings = self.with_sasl(self.with_tls(KafkaSettings::new(self.brokers.join(",")))?)?;
         for option in self.kafka_option.iter().filter(|option| !option.trim().is_empty()) {

@@ -1,21 +1,31 @@
 //! Flags, which also come from the environment and from a TOML file.
 
+mod admin;
 mod backend;
 mod config_file;
+mod data;
+mod delivery;
 mod kafka;
+mod reader;
 mod receivers;
 mod values;
+mod writer;
 
 use std::path::PathBuf;
 
 use clap::error::ErrorKind;
 use clap::{Arg, Args, CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
 
-pub use self::backend::{BackendArgs, DeliveryArgs};
+pub use self::admin::AdminArgs;
+pub use self::backend::{BackendArgs, RetentionArgs, open_store};
+pub use self::data::{DataArgs, DataDir, state_dir};
+pub use self::delivery::DeliveryArgs;
 pub use self::kafka::{GroupArgs, KafkaArgs};
+pub use self::reader::ReaderArgs;
 pub use self::receivers::ReceiverArgs;
 pub use self::values::{address, duration, moment, secret, size, switch};
-use crate::commands::{check, consume, dlq, lag, produce, replay};
+pub use self::writer::WriterArgs;
+use crate::commands::{check, consume, demo, dlq, lag, produce, query, replay, run};
 
 /// Carries trace spans through Kafka to a tracing backend, and loses none while either is down.
 ///
@@ -34,6 +44,12 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
+    /// Send traces, stop the backend, restart it, and account for every span
+    Demo(demo::Args),
+    /// Receive and deliver in one process: buffered on disk without --brokers, into its own store without --backend
+    Run(Box<run::Args>),
+    /// Search the own store, or draw a trace
+    Query(query::Args),
     /// Receive spans over OTLP and write them to Kafka
     Produce(produce::Args),
     /// Drain the topic into a backend
@@ -52,9 +68,9 @@ pub enum Command {
 #[derive(Args)]
 #[command(next_help_heading = "General")]
 pub struct LogArgs {
-    /// error, warn, info or debug, or a filter such as info,librdkafka=debug
-    #[arg(long, global = true, value_name = "LEVEL", default_value = "info", value_parser = values::log_filter)]
-    pub log_level: String,
+    /// error, warn, info or debug, or a filter such as info,librdkafka=debug [default: info]
+    #[arg(long, global = true, value_name = "LEVEL", value_parser = values::log_filter)]
+    pub log_level: Option<String>,
     /// How log lines on standard error look
     #[arg(long, global = true, value_name = "FORMAT", default_value = "text", ignore_case = true)]
     pub log_format: LogFormat,
@@ -83,6 +99,11 @@ fn with_environment(command: clap::Command) -> clap::Command {
         _ => arg,
     };
     command.mut_args(from_variable).mut_subcommands(with_environment)
+}
+
+/// For commands that can do without a flag that others require.
+pub fn optional(flag: Arg) -> Arg {
+    flag.required(false)
 }
 
 fn variable(flag: &str) -> String {

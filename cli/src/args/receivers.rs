@@ -1,9 +1,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, bail, ensure};
 use clap::{Args, value_parser};
-use spanferry_buffer::Secret;
 use spanferry_gateway::{Limits, Tls, Tokens};
 
 use super::{address, duration, secret, size};
@@ -58,27 +56,10 @@ impl ReceiverArgs {
     }
 
     pub fn tls(&self) -> anyhow::Result<Option<Tls>> {
-        let files = match (&self.tls_cert, &self.tls_key, &self.tls_client_ca) {
-            (None, None, None) => return Ok(None),
-            (Some(chain), Some(key), client_ca) => {
-                [chain, key].into_iter().chain(client_ca).cloned().map(Secret::File).collect()
-            }
-            _ => bail!("TLS needs both --tls-cert and --tls-key"),
-        };
-        let load =
-            |pem: &[String]| Tls::new(&pem[0], &pem[1], pem.get(2).map(String::as_str)).context("cannot set up TLS");
-        reload::follow(files, load, Tls::replace).map(Some)
+        reload::tls("tls", &self.tls_cert, &self.tls_key, &self.tls_client_ca)
     }
 
     pub fn tokens(&self) -> anyhow::Result<Option<Tokens>> {
-        let Some(source) = secret("auth-token", &self.auth_token, &self.auth_token_file)? else { return Ok(None) };
-        let load = |texts: &[String]| {
-            let lines =
-                texts[0].split(['\r', '\n']).map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
-            let lines: Vec<String> = lines.map(String::from).collect();
-            ensure!(!lines.is_empty(), "no bearer token is given");
-            Ok(Tokens::new(lines))
-        };
-        reload::follow(vec![source], load, Tokens::replace).map(Some)
+        secret("auth-token", &self.auth_token, &self.auth_token_file)?.map(reload::tokens).transpose()
     }
 }

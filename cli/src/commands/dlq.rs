@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use spanferry_consumer::dead_letters::{DeadLetter, Filed, LetterId, Mailbox, Replay, Replayed};
 use tokio::runtime::Handle;
 
-use crate::args::{BackendArgs, GroupArgs, switch};
+use crate::args::{BackendArgs, DataArgs, GroupArgs, optional, switch};
 use crate::output::{printable, table};
 use crate::shutdown;
 
@@ -43,16 +43,22 @@ pub enum Command {
 }
 
 #[derive(Args)]
+#[command(mut_arg("brokers", optional))]
 pub struct Common {
     /// Print JSON; for `list`, one object per line
     #[arg(long, value_parser = switch())]
     json: bool,
     #[command(flatten)]
     source: GroupArgs,
+    #[command(flatten)]
+    data: DataArgs,
 }
 
 impl Common {
     fn open(&self) -> anyhow::Result<Mailbox> {
+        if !self.source.kafka.is_given() {
+            return Ok(Mailbox::in_folder(&self.data.existing("brokers")?.dead_letters())?);
+        }
         Ok(Mailbox::open(&self.source.kafka.settings()?, &self.source.kafka.topic, &self.source.group)?)
     }
 }
@@ -62,7 +68,8 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         Command::List(common) => list(&common),
         Command::Show { id, raw, common } => show(&common, id, raw),
         Command::Replay { include_partial, common, backend } => {
-            replay(&common, &Replay { backend: backend.open()?, include_partial, stop: shutdown::on_signal()? })
+            let backend = backend.open()?;
+            replay(&common, &Replay { backend: backend.storer, include_partial, stop: shutdown::on_signal()? })
         }
     };
     tokio::task::spawn_blocking(work).await?
@@ -94,7 +101,7 @@ fn list(common: &Common) -> anyhow::Result<()> {
         let filed = filed?;
         match &filed.letter {
             None => foreign += 1,
-            Some(letter) if letter.group != common.source.group => _ = other_groups.insert(printable(&letter.group)),
+            Some(letter) if letter.group != mailbox.group() => _ = other_groups.insert(printable(&letter.group)),
             Some(letter) => {
                 found += 1;
                 let fields = describe(&filed, letter);
@@ -114,7 +121,7 @@ fn list(common: &Common) -> anyhow::Result<()> {
     }
     table(&mut out, &rows)?;
     if found == 0 {
-        writeln!(stderr(), "Group {} has no dead letters.", common.source.group)?;
+        writeln!(stderr(), "Group {} has no dead letters.", mailbox.group())?;
     }
     if !other_groups.is_empty() {
         writeln!(stderr(), "Other groups have dead letters; see --group {}.", Vec::from_iter(other_groups).join(", "))?;

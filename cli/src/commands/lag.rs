@@ -1,17 +1,20 @@
 use std::io::{IsTerminal, Write, stderr, stdout};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::{Value, json};
-use spanferry_buffer::kafka::{self, KafkaSettings};
-use spanferry_consumer::lag::{Backlog, LagProbe, PartitionLag};
+use spanferry_buffer::disk;
+use spanferry_buffer::kafka::KafkaSettings;
+use spanferry_consumer::lag::{Backlog, DiskLag, LagProbe, PartitionLag};
 use spanferry_schema::Every;
 
-use crate::admin::{Admin, Observed};
-use crate::args::{GroupArgs, address, duration, switch};
+use crate::admin::{Admin, Observed, Site};
+use crate::args::{AdminArgs, DataArgs, GroupArgs, address, duration, optional, switch};
 use crate::{output, shutdown};
 
 #[derive(clap::Args)]
+#[command(mut_arg("brokers", optional))]
 pub struct Args {
     /// Print JSON; with --watch, one line per measurement
     #[arg(long, value_parser = switch())]
@@ -27,6 +30,10 @@ pub struct Args {
     interval: Duration,
     #[command(flatten)]
     source: GroupArgs,
+    #[command(flatten)]
+    data: DataArgs,
+    #[command(flatten)]
+    access: AdminArgs,
 }
 
 /// Measures a whole group again and again.
@@ -34,13 +41,19 @@ struct Meter {
     args: Args,
     kafka: KafkaSettings,
     probe: Option<LagProbe>,
+    /// Without brokers, the buffer of `spanferry run`.
+    disk: Option<(PathBuf, DiskLag)>,
     /// What the last measurement lacks.
     leaderless: Option<String>,
 }
 
 impl Meter {
     /// After a failure it starts with a new client, which reads the secrets again.
-    fn measure(&mut self) -> Result<Backlog, kafka::Error> {
+    fn measure(&mut self) -> anyhow::Result<Backlog> {
+        if let Some((folder, lag)) = &mut self.disk {
+            let survey = disk::survey(folder)?;
+            return Ok(lag.measure(0, survey.entries, survey.oldest));
+        }
         let GroupArgs { kafka, group } = &self.args.source;
         let mut probe = self
             .probe
@@ -136,12 +149,17 @@ fn to_json(topic: &str, group: &str, backlog: &Backlog) -> Value {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let (serve, subject) = (args.serve.clone(), args.source.describe());
-    let meter = Meter { kafka: args.source.kafka.settings()?, args, probe: None, leaderless: None };
+    let folder =
+        (!args.source.kafka.is_given()).then(|| args.data.existing("brokers")).transpose()?.map(|data| data.buffer());
+    let subject = folder.as_ref().map_or_else(|| args.source.describe(), |folder| folder.display().to_string());
+    let (serve, disk) = (args.serve.clone(), folder.map(|folder| (folder, DiskLag::default())));
+    let meter = Meter { kafka: args.source.kafka.settings()?, args, disk, probe: None, leaderless: None };
     let Some(address) = serve else { return tokio::task::spawn_blocking(|| meter.report()).await? };
     let stop = shutdown::on_signal()?;
     let observed = Arc::new(Observed((Backlog::default(), Some("still connecting".into())).into()));
-    Admin::install()?.serve("serve", &address, subject, observed.clone(), stop.clone()).await?;
+    Admin::install(&meter.args.access)?
+        .serve("serve", &address, Site { subject, process: observed.clone(), store: None }, stop.clone())
+        .await?;
     let measuring = tokio::task::spawn_blocking(move || meter.publish(&observed));
     stop.run_until_cancelled(measuring).await.transpose()?;
     Ok(())

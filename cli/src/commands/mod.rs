@@ -2,22 +2,10 @@
 
 pub mod check;
 pub mod consume;
+pub mod demo;
 pub mod dlq;
 pub mod lag;
 pub mod produce;
+pub mod query;
 pub mod replay;
-
-use anyhow::Context;
-use spanferry_gateway::Server;
-
-/// Binds the address that `--flag` gave, unless it is `off`.
-pub async fn listen(flag: &str, address: &str) -> anyhow::Result<Option<Server>> {
-    if address == "off" {
-        return Ok(None);
-    }
-    let server = Server::bind(address)
-        .await
-        .with_context(|| format!("cannot listen on {address}; choose another with --{flag}"))?;
-    tracing::info!(address = %server.local_addr()?, "listening for {flag}");
-    Ok(Some(server))
-}
+pub mod run;

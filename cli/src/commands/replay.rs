@@ -31,7 +31,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     ensure!(args.since < args.until, "--since must be earlier than --until");
     let mut settings = Settings::new(args.source.kafka.settings()?, &args.source.kafka.topic, &args.source.group);
     settings.delivery = args.delivery.settings()?;
-    let (backend, stop) = (args.backend.open()?, shutdown::on_signal()?);
+    let (backend, stop) = (args.backend.open()?.storer, shutdown::on_signal()?);
     let work = move || {
         let replay = Replay::plan(settings, args.since..args.until)?;
         if replay.may_have_expired() {

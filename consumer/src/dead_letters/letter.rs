@@ -46,6 +46,10 @@ impl Kind {
     pub const ALL: &[Self] =
         &[Self::Undecodable, Self::Invalid, Self::Rejected, Self::TooLarge, Self::Poison, Self::Partial];
 
+    pub(super) fn from_name(name: &str) -> Option<Self> {
+        Self::ALL.iter().copied().find(|kind| kind.name() == name)
+    }
+
     /// The name in headers and metrics.
     pub fn name(self) -> &'static str {
         match self {
@@ -161,7 +165,7 @@ impl DeadLetter {
         });
         version.filter(|version| version == VERSION)?;
         Some(Self {
-            kind: *Kind::ALL.iter().find(|known| Some(known.name()) == kind.as_deref())?,
+            kind: Kind::from_name(&kind?)?,
             reason: reason?,
             group: group?,
             topic: topic?,

@@ -1,17 +1,15 @@
-//! Reading the dead-letter topic. Every call blocks.
+//! Reading dead letters. Every call blocks.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Range;
+use std::path::Path;
 use std::str::FromStr;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
-use rdkafka::Message;
-use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
-use spanferry_buffer::kafka::{self, Commit, Diagnostics, KafkaSettings, Scan, Watermarks};
+use spanferry_buffer::kafka::KafkaSettings;
 
-use super::{DeadLetter, topic_for};
-use crate::progress::Done;
+use super::shelf::{Index, Shelf};
+use super::{DeadLetter, Error, Folder};
 
 /// Where a letter lies in the dead-letter topic. Written as `partition:offset`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -52,81 +50,53 @@ pub struct Filed {
     pub replayed: bool,
 }
 
-/// The dead letters of a topic as they were when it was opened, and one group's progress in replaying them.
+/// The dead letters as they were when it was opened, and one group's progress in replaying them.
 pub struct Mailbox {
-    client: BaseConsumer<Diagnostics>,
-    topic: String,
+    pub(super) shelf: Shelf,
+    pub(super) index: Index,
     pub(super) group: String,
-    watermarks: BTreeMap<i32, Watermarks>,
-    /// By partition, the letters that are replayed or not this group's.
-    pub(super) done: BTreeMap<i32, Done>,
 }
 
 impl Mailbox {
     /// `topic` is the main topic. If it has no dead-letter topic, the mailbox is empty.
-    pub fn open(kafka: &KafkaSettings, topic: &str, group: &str) -> Result<Self, kafka::Error> {
-        // The progress is the commit of a group that nobody joins.
-        let client = kafka.observer(&format!("{group}-dlq-replay"), &[])?;
-        let dead_letters = topic_for(topic);
-        let partitions = match kafka::find_topic(&client, &dead_letters) {
-            // Unless the name is misspelt, that is good news.
-            Err(kafka::Error::NoTopic(_)) => kafka::find_topic(&client, topic).map(|_| Vec::new())?,
-            found => found?.partitions,
-        };
-        let watermarks = kafka::watermarks(&client, &dead_letters, &partitions)?;
-        let mut done: BTreeMap<i32, Done> = watermarks.keys().map(|&partition| (partition, Done::default())).collect();
-        for (partition, commit) in kafka::commits(&client, &dead_letters, &partitions)? {
-            let done = done.entry(partition).or_default();
-            *done = Done::from_metadata(&commit.metadata);
-            done.insert(0..commit.offset);
-        }
-        Ok(Self { client, topic: dead_letters, group: group.to_owned(), watermarks, done })
+    pub fn open(kafka: &KafkaSettings, topic: &str, group: &str) -> Result<Self, Error> {
+        Shelf::topic(kafka, topic, group).map(|(shelf, index)| Self { shelf, index, group: group.to_owned() })
+    }
+
+    /// The letters of a consumer that [drains a disk log](crate::Consumer::start_on_disk).
+    pub fn in_folder(folder: &Path) -> Result<Self, Error> {
+        Shelf::folder(Folder::new(folder)).map(|(shelf, index)| Self { shelf, index, group: super::LOCAL.to_owned() })
+    }
+
+    /// The group whose letters it replays.
+    pub fn group(&self) -> &str {
+        &self.group
     }
 
     /// Every record, of every group, oldest first.
-    pub fn all(&self) -> Result<impl Iterator<Item = Result<Filed, kafka::Error>>, kafka::Error> {
-        self.read(self.watermarks.iter().map(|(&partition, marks)| (partition, marks.low..marks.high)).collect())
+    pub fn all(&self) -> Result<impl Iterator<Item = Result<Filed, Error>>, Error> {
+        self.read(self.index.iter().map(|(&partition, (held, _))| (partition, held.clone())).collect())
     }
 
     /// One record, if it exists.
-    pub fn get(&self, id: LetterId) -> Result<Option<Filed>, kafka::Error> {
-        let exists =
-            self.watermarks.get(&id.partition).is_some_and(|marks| (marks.low..marks.high).contains(&id.offset));
+    pub fn get(&self, id: LetterId) -> Result<Option<Filed>, Error> {
+        let exists = self.index.get(&id.partition).is_some_and(|(held, _)| held.contains(&id.offset));
         self.read(exists.then(|| (id.partition, id.offset..id.offset + 1)).into_iter().collect())?.next().transpose()
     }
 
     /// The records from the first that is not done.
-    pub(super) fn unfinished(&self) -> Result<impl Iterator<Item = Result<Filed, kafka::Error>>, kafka::Error> {
-        let range = |(partition, marks): (&i32, &Watermarks)| {
-            Some((*partition, self.done.get(partition)?.skip(marks.low)..marks.high))
-        };
-        self.read(self.watermarks.iter().filter_map(range).collect())
+    pub(super) fn unfinished(&self) -> Result<impl Iterator<Item = Result<Filed, Error>>, Error> {
+        self.read(
+            self.index.iter().map(|(&partition, (held, done))| (partition, done.skip(held.start)..held.end)).collect(),
+        )
     }
 
-    fn read(
-        &self,
-        ranges: Vec<(i32, Range<i64>)>,
-    ) -> Result<impl Iterator<Item = Result<Filed, kafka::Error>>, kafka::Error> {
-        Ok(Scan::new(&self.client, &self.topic, ranges)?.map(|record| {
-            let record = record?;
-            let id = LetterId { partition: record.partition(), offset: record.offset() };
-            let letter = DeadLetter::from_record(&record);
+    fn read(&self, ranges: Vec<(i32, Range<i64>)>) -> Result<impl Iterator<Item = Result<Filed, Error>>, Error> {
+        Ok(self.shelf.read(ranges)?.map(|found| {
+            let (id, written, letter) = found?;
             let ours = letter.as_ref().is_some_and(|letter| letter.group == self.group);
-            let replayed = ours && self.done.get(&id.partition).is_some_and(|done| done.contains(id.offset));
-            Ok(Filed { id, written: kafka::written(&record).unwrap_or(UNIX_EPOCH), letter, replayed })
+            let replayed = ours && self.index.get(&id.partition).is_some_and(|(_, done)| done.contains(id.offset));
+            Ok(Filed { id, written, letter, replayed })
         }))
-    }
-
-    pub(super) fn save(&self, done: &BTreeMap<i32, Done>) -> Result<(), kafka::Error> {
-        let commit = |(partition, marks): (&i32, &Watermarks)| {
-            let done = done.get(partition)?;
-            let offset = done.skip(marks.low);
-            Some((*partition, Commit { offset, metadata: done.to_metadata(offset) }))
-        };
-        let list = kafka::commit_list(&self.topic, self.watermarks.iter().filter_map(commit));
-        if list.count() > 0 {
-            self.client.commit(&list, CommitMode::Sync)?;
-        }
-        Ok(())
     }
 }

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use spanferry_buffer::{Backoff, kafka};
+use spanferry_buffer::Backoff;
 use spanferry_schema::{Outage, SpanBatch, StoreError, Storer};
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
-use super::{Kind, LetterId, Mailbox};
+use super::{Error, Kind, LetterId, Mailbox};
 
 const ATTEMPTS: usize = 4;
 /// How long an unreachable or throttling backend is waited for.
@@ -47,8 +47,8 @@ impl Replay {
         mailbox: &Mailbox,
         runtime: &Handle,
         mut report: impl FnMut(LetterId, Replayed),
-    ) -> Result<(), kafka::Error> {
-        let mut done = mailbox.done.clone();
+    ) -> Result<(), Error> {
+        let mut index = mailbox.index.clone();
         let mut saved = Instant::now();
         for filed in mailbox.unfinished()? {
             let filed = filed?;
@@ -70,15 +70,15 @@ impl Replay {
                     break;
                 }
             }
-            if finished {
-                done.entry(filed.id.partition).or_default().insert(filed.id.offset..filed.id.offset + 1);
+            if finished && let Some((_, done)) = index.get_mut(&filed.id.partition) {
+                done.insert(filed.id.offset..filed.id.offset + 1);
             }
             if saved.elapsed() > Duration::from_secs(1) {
-                mailbox.save(&done)?;
+                mailbox.shelf.save(&index)?;
                 saved = Instant::now();
             }
         }
-        mailbox.save(&done)
+        mailbox.shelf.save(&index)
     }
 
     async fn send(&self, batch: SpanBatch) -> Replayed {

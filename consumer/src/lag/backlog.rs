@@ -59,6 +59,15 @@ pub struct Backlog {
 }
 
 impl Backlog {
+    /// `drain_rate` is by how many records per second it shrinks.
+    pub(super) fn new(partitions: Vec<PartitionLag>, drain_rate: f64) -> Self {
+        let left: i64 = partitions.iter().map(PartitionLag::undelivered).sum();
+        let caught_up = partitions.iter().all(|lag| lag.age.is_some_and(|age| age <= CAUGHT_UP));
+        let time_to_drain =
+            if caught_up { Some(Duration::ZERO) } else { Duration::try_from_secs_f64(left as f64 / drain_rate).ok() };
+        Self { partitions, time_to_drain }
+    }
+
     /// The lag of all partitions together.
     pub fn records(&self) -> i64 {
         self.partitions.iter().map(PartitionLag::records).sum()

@@ -5,7 +5,6 @@ use rdkafka::Message;
 use rdkafka::consumer::BaseConsumer;
 use spanferry_buffer::kafka::{self, Diagnostics, KafkaSettings, Scan, Topic, TopicConfig};
 
-use super::backlog::CAUGHT_UP;
 use super::trend::Trend;
 use super::{Backlog, PartitionLag, record_size};
 use crate::progress::Done;
@@ -71,12 +70,7 @@ impl LagProbe {
         for lag in &mut lags {
             self.trends.entry(lag.partition).or_default().forecast(lag, &self.config, self.record_bytes, now);
         }
-        let left: i64 = lags.iter().map(PartitionLag::undelivered).sum();
-        let rate: f64 = self.trends.values().map(Trend::drain_rate).sum();
-        let caught_up = lags.iter().all(|lag| lag.age.is_some_and(|age| age <= CAUGHT_UP));
-        let time_to_drain =
-            if caught_up { Some(Duration::ZERO) } else { Duration::try_from_secs_f64(left as f64 / rate).ok() };
-        Ok(Backlog { partitions: lags, time_to_drain })
+        Ok(Backlog::new(lags, self.trends.values().map(Trend::drain_rate).sum()))
     }
 
     /// Each partition's first offset from `ago` or later, or its end.

@@ -38,14 +38,19 @@ impl Trend {
         {
             *self = Self::default();
         }
-        self.points.push_back(Point { at, end: lag.end, undelivered: lag.undelivered() });
-        while self.points.len() > 2 && since(self.points[0].at, at) > MEMORY {
-            self.points.pop_front();
-        }
+        self.record(lag, at);
         // A record was written after the last time that the partition ended before it.
         if !self.has_peeked(lag) {
             self.written =
                 self.points.iter().rfind(|point| point.end <= lag.head()).map(|point| point.at).or(self.written);
+        }
+    }
+
+    /// Notes the offsets, for the rates.
+    pub fn record(&mut self, lag: &PartitionLag, at: SystemTime) {
+        self.points.push_back(Point { at, end: lag.end, undelivered: lag.undelivered() });
+        while self.points.len() > 2 && since(self.points[0].at, at) > MEMORY {
+            self.points.pop_front();
         }
     }
 
@@ -77,7 +82,7 @@ impl Trend {
     /// Fills in the times. `record_bytes` is what a record takes on the broker's disk.
     pub fn forecast(&self, lag: &mut PartitionLag, config: &TopicConfig, record_bytes: Option<f64>, now: SystemTime) {
         let held = (lag.end - lag.head()).max(0);
-        lag.write_rate = self.per_second(|point| point.end);
+        lag.write_rate = self.per_second(|point| point.end).max(0.0);
         lag.age = if held == 0 { Some(Duration::ZERO) } else { self.written.map(|written| since(written, now)) };
         let by_time = config.retention.zip(lag.age).map(|(retention, age)| retention.saturating_sub(age));
         let by_size = config.retention_bytes.zip(record_bytes).and_then(|(limit, record_bytes)| {

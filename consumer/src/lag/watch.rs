@@ -90,7 +90,7 @@ impl Watch {
             {
                 tracing::warn!("waiting for Kafka: {error}");
             }
-            self.status.update(|status| status.kafka_error = error);
+            self.status.update(|status| status.buffer_error = error);
             self.shared.1.wait_for(&mut self.shared.0.lock(), INTERVAL);
         }
     }

@@ -6,7 +6,6 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use rdkafka::Message;
-use rdkafka::message::BorrowedMessage;
 use spanferry_buffer::kafka::Commit;
 use tokio::sync::mpsc::UnboundedSender;
 
@@ -63,7 +62,7 @@ impl Books {
         }
     }
 
-    pub fn read(&mut self, record: &BorrowedMessage<'_>, lane: Lane) {
+    pub fn read(&mut self, record: &impl Message, lane: Lane) {
         let Some(source) = self.ledger.source(record.partition(), record.offset()) else { return };
         let is_fresh = || self.fresh_from.get(&source.partition).is_some_and(|&fresh| source.offset >= fresh);
         let (parts, bytes) = match (self.ledger.is_new(source, lane), lane) {
@@ -82,13 +81,13 @@ impl Books {
     }
 
     /// Sends the record's contents on their way, and returns how many parts they are and how many bytes.
-    fn pack(&mut self, record: &BorrowedMessage<'_>, source: Source, lane: Lane) -> (usize, usize) {
-        if self.packers[lane as usize].bytes() + record.payload_len() > self.advice.batch_bytes.load(Ordering::Relaxed)
-        {
+    fn pack(&mut self, record: &impl Message, source: Source, lane: Lane) -> (usize, usize) {
+        let value_bytes = record.payload().map_or(0, <[u8]>::len);
+        if self.packers[lane as usize].bytes() + value_bytes > self.advice.batch_bytes.load(Ordering::Relaxed) {
             self.flush_lane(lane);
         }
         let contents = self.packers[lane as usize].push(source, record);
-        let Some(refusal) = contents.refused else { return (contents.spans, record.payload_len()) };
+        let Some(refusal) = contents.refused else { return (contents.spans, value_bytes) };
         let letter = DeadLetter::of_record(record, source, refusal);
         let bytes = letter.size();
         let _ = self.mail.send(Mail::Letter(Box::new(letter), vec![source]));

@@ -41,7 +41,8 @@ impl LiveLanes {
             let open = self.positions.get(&partition).copied().filter(|&position| position > backlog);
             let jump = recent.get(&partition).filter(|recent| open.unwrap_or(backlog) < recent.stale_before);
             let position = jump.map(|recent| books.ledger.first_unread(partition, recent.fresh_from)).or(open);
-            if let Some(position) = position.filter(|_| !books.ledger.is_clogged(partition, settings.max_pending_bytes))
+            if let Some(position) =
+                position.filter(|_| !books.ledger.is_clogged(partition, settings.delivery.max_pending_bytes))
             {
                 wanted.insert(partition, position);
             }

@@ -1,6 +1,7 @@
 //! The thread that reads the topic, packs records into parcels and commits what was confirmed.
 
 mod books;
+mod disk;
 mod expiry;
 mod ledger;
 mod live;
@@ -18,6 +19,7 @@ use spanferry_buffer::kafka::{self, Diagnostics};
 use tokio_util::sync::CancellationToken;
 
 pub use self::books::Books;
+pub use self::disk::DiskReader;
 use self::member::{Client, Member, REBALANCES};
 use self::session::Session;
 use crate::Settings;

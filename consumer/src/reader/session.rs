@@ -76,12 +76,12 @@ impl<'a> Session<'a> {
                 self.tick(&mut books)?;
             }
             // Live lanes may overdraw the budget, which the backlog keeps full.
-            let wait = match self.live.read(&mut books, BURST, settings.max_pending_bytes / 2 * 3) {
+            let wait = match self.live.read(&mut books, BURST, settings.delivery.max_pending_bytes / 2 * 3) {
                 BURST => Duration::ZERO,
                 _ if self.live.are_open() => LIVE_TICK,
                 _ => TICK,
             };
-            let wait = books.flush_due(settings.linger).map_or(wait, |left| left.min(wait));
+            let wait = books.flush_due(settings.delivery.linger).map_or(wait, |left| left.min(wait));
             if self.is_full(&books) && !books.backed_up {
                 self.wait_for_room(&mut books, wait);
                 continue;
@@ -91,13 +91,13 @@ impl<'a> Session<'a> {
         }
         let mut books = self.member.books.lock();
         let partitions = books.ledger.partitions();
-        books.settle(&partitions, settings.shutdown_timeout / 2);
+        books.settle(&partitions, settings.delivery.shutdown_timeout / 2);
         self.member.commit(self.client, &mut books, &partitions, true);
         Ok(())
     }
 
     fn is_full(&self, books: &Books) -> bool {
-        let budget = self.member.settings.max_pending_bytes;
+        let budget = self.member.settings.delivery.max_pending_bytes;
         books.ledger.pending_bytes(budget) >= budget
     }
 
@@ -159,7 +159,7 @@ impl<'a> Session<'a> {
         if let Some(rewinds) = self.member.watch.take_replacement() {
             return self.start_over(rewinds);
         }
-        let budget = self.member.settings.max_pending_bytes;
+        let budget = self.member.settings.delivery.max_pending_bytes;
         books.backed_up &= books.ledger.pending_bytes(budget) > budget / 2;
         self.update_pauses(books);
         if let Some(sample) = self.member.watch.take_sample() {
@@ -200,7 +200,7 @@ impl<'a> Session<'a> {
     }
 
     fn update_pauses(&self, books: &mut Books) {
-        let budget = self.member.settings.max_pending_bytes;
+        let budget = self.member.settings.delivery.max_pending_bytes;
         let wants_pause = |partition: i32| books.backed_up || books.ledger.is_clogged(partition, budget);
         let changed = books.ledger.partitions().into_iter().filter(|id| wants_pause(*id) != books.paused.contains(id));
         let (pause, resume): (Vec<i32>, Vec<i32>) = changed.partition(|&id| wants_pause(id));

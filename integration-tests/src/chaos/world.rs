@@ -59,31 +59,31 @@ pub struct World {
     pub pipeline: Pipeline,
     garbage: Vec<Vec<u8>>,
     brokers: usize,
-    kafka: Kafka,
-    _data: Scratch,
+    /// `None` for `spanferry run`, which is then the gateway and the only consumer.
+    kafka: Option<(Kafka, Scratch)>,
 }
 
 impl World {
     pub fn start(brokers: usize, catch_up: &str) -> Self {
-        let (kafka, _data) = start_kafka(Options::brokers(brokers));
-        let (pipeline, backend) = (Pipeline::on(&kafka.bootstrap()), Backend::start());
-        let gateway = pipeline.gateway(&["--partitions", "6"]);
-        let consumers = (0..CONSUMERS).map(|_| {
-            pipeline
-                .consumer(&backend.url(), &["--catch-up", catch_up, "--poison-after", "3s", "--backend-timeout", "3s"])
-        });
-        let world = Self {
-            consumers: consumers.collect(),
-            gateway,
-            backend,
-            pipeline,
-            garbage: Vec::new(),
-            brokers,
-            kafka,
-            _data,
+        let (kafka, backend) = ((brokers > 0).then(|| start_kafka(Options::brokers(brokers))), Backend::start());
+        let pipeline = kafka.as_ref().map_or_else(Pipeline::local, |(kafka, _)| Pipeline::on(&kafka.bootstrap()));
+        let (url, delivery) =
+            (backend.url(), ["--catch-up", catch_up, "--poison-after", "3s", "--backend-timeout", "3s"]);
+        let (gateway, consumers) = if pipeline.is_local() {
+            (pipeline.run_all(&[&["--backend", &url][..], &delivery].concat()), Vec::new())
+        } else {
+            (
+                pipeline.gateway(&["--partitions", "6"]),
+                (0..CONSUMERS).map(|_| pipeline.consumer(&url, &delivery)).collect(),
+            )
         };
+        let world = Self { consumers, gateway, backend, pipeline, garbage: Vec::new(), brokers, kafka };
         world.script(|_| None);
         world
+    }
+
+    fn kafka(&mut self) -> &mut Kafka {
+        &mut self.kafka.as_mut().unwrap().0
     }
 
     /// The backend refuses the bad spans whatever else it does.
@@ -102,6 +102,7 @@ impl World {
         let late = Reply::AcceptAfter(Duration::from_secs(2));
         let reply = [status, status, status, Reply::Hang, Reply::Reset, Reply::Throttle(1), late][rng.usize(..7)];
         match rng.u8(..20) {
+            0..12 | 18.. if self.pipeline.is_local() => Fault::Gateway(blow),
             0..3 => Fault::Broker(rng.usize(..self.brokers), blow),
             3 => Fault::AllBrokersKilled,
             4..7 => Fault::Gateway(blow),
@@ -123,12 +124,12 @@ impl World {
             Blow::Frozen => node.signal("STOP").unwrap(),
         };
         match fault {
-            Fault::Broker(index, Blow::Killed) => drop(self.kafka.take(index)),
+            Fault::Broker(index, Blow::Killed) => drop(self.kafka().take(index)),
             Fault::Broker(index, Blow::Terminated) => {
-                _ = self.kafka.take(index).unwrap().terminate(Duration::from_secs(20))
+                _ = self.kafka().take(index).unwrap().terminate(Duration::from_secs(20))
             }
-            Fault::Broker(index, Blow::Frozen) => self.kafka.process(index).unwrap().signal("STOP").unwrap(),
-            Fault::AllBrokersKilled => (0..self.brokers).for_each(|index| drop(self.kafka.take(index))),
+            Fault::Broker(index, Blow::Frozen) => self.kafka().process(index).unwrap().signal("STOP").unwrap(),
+            Fault::AllBrokersKilled => (0..self.brokers).for_each(|index| drop(self.kafka().take(index))),
             // Started again at once, so that senders go on while other faults are in force.
             Fault::Gateway(blow @ (Blow::Killed | Blow::Terminated)) => {
                 strike(&mut self.gateway, blow);
@@ -153,8 +154,8 @@ impl World {
 
     pub fn heal(&mut self, fault: Fault) {
         match fault {
-            Fault::Broker(index, Blow::Frozen) => self.kafka.process(index).unwrap().signal("CONT").unwrap(),
-            Fault::Broker(..) | Fault::AllBrokersKilled => self.kafka.start_all().unwrap(),
+            Fault::Broker(index, Blow::Frozen) => self.kafka().process(index).unwrap().signal("CONT").unwrap(),
+            Fault::Broker(..) | Fault::AllBrokersKilled => self.kafka().start_all().unwrap(),
             Fault::Gateway(Blow::Frozen) => self.gateway.signal("CONT").unwrap(),
             Fault::Consumer(index, Blow::Frozen) => self.consumers[index].signal("CONT").unwrap(),
             Fault::Consumer(index, _) => self.consumers[index].restart(),
@@ -169,6 +170,10 @@ impl World {
     pub fn await_drained(&self) {
         let topic = &self.pipeline.topic;
         let drained = || {
+            if self.pipeline.is_local() {
+                return self.pipeline.run(&["lag", "--json", "--interval", "100ms"]).json_lines()[0]["lag_records"]
+                    == 0;
+            }
             self.gateway.metric("spool_bytes") == 0.0
                 && topic.committed(self.pipeline.group()) == topic.watermarks(Offset::End)
         };
@@ -180,7 +185,7 @@ impl World {
     }
 
     pub fn garbage_missing(&self) -> usize {
-        let letters = self.pipeline.dead_letters();
+        let letters = if self.garbage.is_empty() { Vec::new() } else { self.pipeline.dead_letters() };
         self.garbage.iter().filter(|garbage| !letters.iter().any(|letter| letter.payload() == Some(garbage))).count()
     }
 }

@@ -2,17 +2,22 @@ use std::time::Duration;
 
 use spanferry_integration_tests::chaos;
 
-fn short_run(seed: u64, catch_up: &str) {
-    let outcome = chaos::run(seed, Duration::from_secs(45), 1, catch_up);
+fn short_run(seed: u64, brokers: usize, catch_up: &str) {
+    let outcome = chaos::run(seed, Duration::from_secs(45), brokers, catch_up);
     assert!(outcome.passed() && outcome.faults >= 5, "{outcome}");
 }
 
 #[test]
 fn nothing_is_lost_in_ordered_mode() {
-    short_run(7, "ordered");
+    short_run(7, 1, "ordered");
 }
 
 #[test]
 fn nothing_is_lost_in_live_first_mode() {
-    short_run(8, "live-first");
+    short_run(8, 1, "live-first");
+}
+
+#[test]
+fn nothing_is_lost_without_kafka() {
+    short_run(9, 0, "ordered");
 }

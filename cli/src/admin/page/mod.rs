@@ -1,11 +1,13 @@
 //! The status page. It has no script and no external asset, and reloads itself.
 
 mod counters;
+mod frame;
 mod history;
 
-use maud::{DOCTYPE, Markup, PreEscaped, html};
+use maud::{Markup, html};
 
 pub use self::counters::Counters;
+pub use self::frame::Frame;
 pub use self::history::History;
 
 pub struct Overview {
@@ -56,40 +58,18 @@ impl Figure {
     }
 }
 
-pub fn render(subject: &str, overview: &Overview, history: &History, paused: bool) -> String {
-    let page = html! {
-        (DOCTYPE)
-        html lang="en" {
-            head {
-                meta charset="utf-8";
-                meta name="viewport" content="width=device-width, initial-scale=1";
-                @if !paused { meta http-equiv="refresh" content="2"; }
-                link rel="icon" href="data:,";
-                title { "Spanferry " (overview.role) }
-                style { (PreEscaped(include_str!("style.css"))) }
-            }
-            body {
-                header {
-                    h1 { "Spanferry " (overview.role) }
-                    span { (subject) }
-                    nav {
-                        @if paused { a href="?" { "Resume" } } @else { a href="?paused" { "Pause" } }
-                        a href="metrics" { "Metrics" }
-                    }
-                }
-                @for notice in &overview.notices {
-                    p.notice.(notice.class) { strong { (notice.summary) } " " (notice.detail) }
-                }
-                (figures("flow", &overview.flow))
-                (figures("facts", &overview.figures))
-                section { h2 { (overview.chart.title) } (history.draw(overview.chart.title, overview.chart.value)) }
-                @for (title, rows) in &overview.tables {
-                    section { h2 { (title) } (table(rows)) }
-                }
-            }
+pub fn render(overview: &Overview, history: &History) -> Markup {
+    html! {
+        @for notice in &overview.notices {
+            p.notice.(notice.class) { strong { (notice.summary) } " " (notice.detail) }
         }
-    };
-    page.into_string()
+        (figures("flow", &overview.flow))
+        (figures("facts", &overview.figures))
+        section { h2 { (overview.chart.title) } (history.draw(overview.chart.title, overview.chart.value)) }
+        @for (title, rows) in &overview.tables {
+            section { h2 { (title) } (table(rows)) }
+        }
+    }
 }
 
 fn figures(class: &str, figures: &[Figure]) -> Markup {

@@ -10,11 +10,11 @@ use spanferry_consumer::lag::LagProbe;
 use spanferry_schema::SpanBatch;
 use tokio::runtime::Handle;
 
-use crate::args::{BackendArgs, GroupArgs, switch};
+use crate::args::{BackendArgs, GroupArgs, optional, switch};
 use crate::output::{self, printable};
 
 #[derive(clap::Args)]
-#[command(mut_arg("backend", |backend| backend.required(false)))]
+#[command(mut_arg("backend", optional))]
 pub struct Args {
     /// Exit with 1 on a risk too, not only on a failure
     #[arg(long, value_parser = switch())]
@@ -163,7 +163,7 @@ impl Checker<'_> {
 }
 
 async fn check_backend(backend: &BackendArgs) -> anyhow::Result<&'static str> {
-    backend.open()?.store(SpanBatch::parse(Vec::new())?.batch).await?;
+    backend.open()?.storer.store(SpanBatch::parse(Vec::new())?.batch).await?;
     Ok("accepted an empty request; whether it stores before it answers cannot be seen from here")
 }
 

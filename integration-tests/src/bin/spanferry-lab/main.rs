@@ -21,8 +21,8 @@ enum Command {
         /// How long faults are injected
         #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u64).range(1..=60))]
         minutes: u64,
-        /// Kafka brokers; with 3, each record has three replicas
-        #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=3))]
+        /// Kafka brokers; with 3, each record has three replicas, and with 0 it is `spanferry run` on its disk
+        #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(0..=3))]
         brokers: u8,
         /// The consumers' mode
         #[arg(long, default_value = "ordered", value_parser = ["ordered", "live-first"])]

@@ -8,6 +8,7 @@ mod latency;
 mod recovery;
 mod scale;
 mod split;
+mod store;
 mod throughput;
 mod usage;
 mod workload;
@@ -62,6 +63,8 @@ enum Part {
     LiveFirst,
     /// Draining into a backend that answers 429 above its capacity
     Throttled,
+    /// Storing half the main workload in SQLite and searching it, beside Jaeger
+    Store,
 }
 
 /// What every part needs.
@@ -94,6 +97,12 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     println!("Medians of {} runs, with the range in brackets. Main workload: {}.", args.runs, main.describe());
     if wanted(Part::Split) {
         split::run(&main.head(64_000).requests);
+    }
+    if wanted(Part::Store) {
+        store::run(&main.head(spans / 2), args.runs);
+    }
+    if !args.parts.is_empty() && args.parts.iter().all(|part| matches!(part, Part::Split | Part::Store)) {
+        return Ok(());
     }
 
     let properties = "log.segment.delete.delay.ms=0\n".into();

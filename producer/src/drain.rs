@@ -1,19 +1,16 @@
 //! Moves the spool's entries to Kafka, oldest first.
 
 use std::collections::VecDeque;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use metrics::counter;
-use spanferry_buffer::disk::{self, DiskLog, Found, Position};
+use spanferry_buffer::disk::{self, DiskStorer, Position};
 use spanferry_buffer::kafka::TopicWriter;
 use spanferry_schema::SpanBatch;
 
-use super::{Shared, payload};
 use crate::write::write;
 
-const SET_ASIDE: &str = "spanferry_spool_set_aside_total";
 /// How much is on its way to Kafka at once.
 const ROUND_BYTES: usize = 4 << 20;
 
@@ -22,17 +19,14 @@ const LEAST_BURST_BYTES: usize = 32 << 10;
 /// Batches, each with the position behind its entry.
 type Round = VecDeque<(SpanBatch, Position)>;
 
-pub async fn run(shared: &Shared, writer: &TopicWriter) {
-    for reason in ["damaged", "too_large"] {
-        counter!(SET_ASIDE, "reason" => reason).increment(0);
-    }
+pub async fn run(disk: &DiskStorer, writer: &TopicWriter, is_stuck: &AtomicBool) {
     let mut burst_bytes = ROUND_BYTES;
     loop {
-        let drained = drain_round(shared, writer, &mut burst_bytes).await;
-        shared.drain_is_stuck.store(drained.is_err(), Ordering::Relaxed);
+        let drained = drain_round(disk, writer, &mut burst_bytes).await;
+        is_stuck.store(drained.is_err(), Ordering::Relaxed);
         match drained {
             Ok(true) => tokio::task::yield_now().await,
-            Ok(false) => shared.appended.notified().await,
+            Ok(false) => tokio::time::sleep(Duration::from_millis(100)).await,
             Err(error) => {
                 tracing::error!("cannot drain the spool, and will try again: {error}");
                 tokio::time::sleep(Duration::from_secs(5)).await;
@@ -42,12 +36,12 @@ pub async fn run(shared: &Shared, writer: &TopicWriter) {
 }
 
 /// Whether there was anything to do. Entries are released only once Kafka has confirmed them.
-async fn drain_round(shared: &Shared, writer: &TopicWriter, burst_bytes: &mut usize) -> Result<bool, disk::Error> {
-    let (mut round, end) = read_round(shared)?;
+async fn drain_round(disk: &DiskStorer, writer: &TopicWriter, burst_bytes: &mut usize) -> Result<bool, disk::Error> {
+    let (mut round, end) = read_round(disk)?;
     while !round.is_empty() {
         let Ok(connection) = writer.connection(Duration::from_secs(60)).await else { continue };
         for (batch, behind) in &mut round {
-            *batch = without_oversized(&shared.log, batch, *behind, connection.max_record_bytes())?;
+            *batch = without_oversized(disk, batch, *behind, connection.max_record_bytes())?;
         }
         let burst = take_burst(&mut round, *burst_bytes);
         let outcomes = join_all(burst.iter().map(|(batch, _)| write(&connection, batch))).await;
@@ -58,9 +52,9 @@ async fn drain_round(shared: &Shared, writer: &TopicWriter, burst_bytes: &mut us
             outcomes.into_iter().zip(burst).filter_map(|(outcome, (_, behind))| Some((outcome.err()?.batch, behind))),
         );
     }
-    shared.log.release(end)?;
+    disk.log().release(end)?;
     let worked = end != Position::default();
-    if worked && shared.log.pending_bytes() == 0 {
+    if worked && disk.log().pending_bytes() == 0 {
         tracing::info!("the spool is drained");
     }
     Ok(worked)
@@ -82,45 +76,23 @@ fn take_burst(round: &mut Round, bytes: usize) -> Round {
     burst
 }
 
-fn read_round(shared: &Shared) -> Result<(Round, Position), disk::Error> {
-    let (mut round, mut end, mut bytes, mut oldest) = (Round::new(), Position::default(), 0, None);
+fn read_round(disk: &DiskStorer) -> Result<(Round, Position), disk::Error> {
+    let (mut round, mut end, mut bytes) = (Round::new(), Position::default(), 0);
     while bytes < ROUND_BYTES
-        && let Some((found, behind)) = shared.log.read(end)?
+        && let Some((entry, behind)) = disk.read(end)?
     {
         end = behind;
-        match found {
-            Found::Entry { payload, written } => match payload::decode(&payload) {
-                Ok(batch) => {
-                    oldest.get_or_insert(written);
-                    bytes += batch.otlp().len();
-                    round.push_back((batch, behind));
-                }
-                Err(error) => {
-                    let kept_in = shared.log.set_aside(behind, "unreadable", &payload)?;
-                    tracing::error!(?kept_in, "set aside a spool entry that cannot be read: {error}");
-                    counter!(SET_ASIDE, "reason" => "damaged").increment(1);
-                }
-            },
-            Found::TornTail { bytes } => {
-                tracing::warn!(bytes, "skipped the end of a spool file, where a write was cut short")
-            }
-            Found::Damage { bytes, kept_in } => {
-                tracing::error!(
-                    bytes,
-                    ?kept_in,
-                    "set aside a damaged stretch of the spool; its spans are not delivered"
-                );
-                counter!(SET_ASIDE, "reason" => "damaged").increment(1);
-            }
+        if let Some(entry) = entry {
+            bytes += entry.batch.otlp().len();
+            round.push_back((entry.batch, behind));
         }
     }
-    *shared.oldest.lock() = oldest;
     Ok((round, end))
 }
 
 /// These were acknowledged while the topic's limit was unknown or higher, so they are kept as an OTLP request.
 fn without_oversized(
-    log: &DiskLog,
+    disk: &DiskStorer,
     batch: &SpanBatch,
     behind: Position,
     limit: usize,
@@ -128,11 +100,8 @@ fn without_oversized(
     let fitted = batch.fit(limit);
     if let Some(refusal) = fitted.refused {
         let oversized = batch.filter(|index| batch.record_bytes(index) > limit);
-        // An entry's pieces share its position, so the first span tells their files apart.
-        let first = oversized.ids().next().map(|(_, span_id)| span_id.to_string()).unwrap_or_default();
-        let kept_in = log.set_aside(behind, &format!("{first}-over-{limit}.binpb"), oversized.otlp())?;
+        let kept_in = disk.set_aside_oversized(behind, &oversized, limit)?;
         tracing::error!(refusal.spans, ?kept_in, "set aside spooled spans that Kafka cannot take: {}", refusal.reason);
-        counter!(SET_ASIDE, "reason" => "too_large").increment(1);
     }
     Ok(fitted.batch)
 }

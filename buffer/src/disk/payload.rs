@@ -1,4 +1,4 @@
-//! What a spool entry holds: one byte that names the format, then the batch.
+//! What an entry holds: one byte that names the format, then the batch.
 
 use std::io::{self, Read};
 

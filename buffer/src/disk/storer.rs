@@ -1,0 +1,213 @@
+//! Span batches in a [`DiskLog`]: a gateway's spool, or the whole buffer on a machine without Kafka.
+
+use std::path::Path;
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant, SystemTime};
+
+use metrics::counter;
+use parking_lot::{Condvar, Mutex};
+use spanferry_schema::{Every, Outage, SpanBatch, StoreError, Stored, Storer, async_trait};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+
+use super::payload::{self, Encoder};
+use super::{DiskLog, Error, Found, Position};
+
+const SET_ASIDE: &str = "spanferry_spool_set_aside_total";
+/// A group takes no further batch once it is this large.
+const GROUP_BYTES: usize = 4 << 20;
+/// What may wait for a slow disk. A batch above it passes alone.
+const MAX_WAITING_BYTES: usize = 256 << 20;
+const REFUSAL_LASTS: Duration = Duration::from_secs(10);
+
+/// The state of a [`DiskStorer`].
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct DiskStatus {
+    /// What is not yet released, compressed.
+    pub bytes: u64,
+    /// What is left of the cap.
+    pub free_bytes: u64,
+    /// What could not be passed on, in the `set-aside` folder.
+    pub set_aside_bytes: u64,
+    /// How long the oldest entry has waited.
+    pub age: Duration,
+    /// Why it refused a batch in the last few seconds, if it did.
+    pub refusal: Option<String>,
+}
+
+/// A batch that was read back.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Entry {
+    /// Its spans.
+    pub batch: SpanBatch,
+    /// When it was appended.
+    pub written: SystemTime,
+}
+
+struct Shared {
+    log: DiskLog,
+    /// How many batches this run has appended.
+    appended: Mutex<u64>,
+    grown: Condvar,
+    refusal: Mutex<Option<(Instant, String)>>,
+}
+
+/// The permit travels along, so that a batch whose sender gave up still counts while it waits.
+type Append = (SpanBatch, OwnedSemaphorePermit, oneshot::Sender<Result<(), String>>);
+
+/// Confirms a batch once it is synced. Batches that arrive during one sync share the next.
+pub struct DiskStorer {
+    shared: Arc<Shared>,
+    waiting: Arc<Semaphore>,
+    appender: Option<(mpsc::Sender<Append>, JoinHandle<()>)>,
+}
+
+impl DiskStorer {
+    /// Opens or creates the log in `folder`, which is locked until this is dropped.
+    pub fn open(folder: &Path, max_bytes: u64) -> Result<Self, Error> {
+        let log = DiskLog::open(folder, max_bytes)?;
+        tracing::info!(folder = %log.path().display(), bytes = log.pending_bytes(), "opened the disk log");
+        for reason in ["damaged", "too_large"] {
+            counter!(SET_ASIDE, "reason" => reason).increment(0);
+        }
+        let shared =
+            Arc::new(Shared { log, appended: Mutex::new(0), grown: Condvar::new(), refusal: Mutex::default() });
+        let (appends, inbox) = mpsc::channel();
+        let thread = Encoder::new().and_then(|encoder| {
+            let shared = Arc::clone(&shared);
+            std::thread::Builder::new()
+                .name("disk-append".into())
+                .spawn(move || append_in_groups(&shared, &inbox, encoder))
+        });
+        let thread = thread.map_err(|cause| Error::Io { folder: folder.to_owned(), cause })?;
+        Ok(Self { shared, waiting: Arc::new(Semaphore::new(MAX_WAITING_BYTES)), appender: Some((appends, thread)) })
+    }
+
+    /// The log itself, for releasing what was passed on.
+    pub fn log(&self) -> &DiskLog {
+        &self.shared.log
+    }
+
+    /// What follows `from`, and the position behind it. Damage is set aside and reported, and gives no entry.
+    pub fn read(&self, from: Position) -> Result<Option<(Option<Entry>, Position)>, Error> {
+        let Some((found, behind)) = self.log().read(from)? else { return Ok(None) };
+        match found {
+            Found::Entry { payload, written } => match payload::decode(&payload) {
+                Ok(batch) => return Ok(Some((Some(Entry { batch, written }), behind))),
+                Err(error) => {
+                    let kept_in = self.log().set_aside(behind, "unreadable", &payload)?;
+                    tracing::error!(?kept_in, "set aside an entry of the disk log that cannot be read: {error}");
+                    counter!(SET_ASIDE, "reason" => "damaged").increment(1);
+                }
+            },
+            Found::TornTail { bytes } => {
+                tracing::warn!(bytes, "skipped the end of a file of the disk log, where a write was cut short")
+            }
+            Found::Damage { bytes, kept_in } => {
+                tracing::error!(
+                    bytes,
+                    ?kept_in,
+                    "set aside a damaged stretch of the disk log; its spans are not delivered"
+                );
+                counter!(SET_ASIDE, "reason" => "damaged").increment(1);
+            }
+        }
+        Ok(Some((None, behind)))
+    }
+
+    /// Keeps spans of the entry before `behind` that are too large for where it goes, as an OTLP request.
+    pub fn set_aside_oversized(
+        &self,
+        behind: Position,
+        oversized: &SpanBatch,
+        limit: usize,
+    ) -> Result<std::path::PathBuf, Error> {
+        // An entry's pieces share its position, so the first span tells their files apart.
+        let first = oversized.ids().next().map(|(_, span_id)| span_id.to_string()).unwrap_or_default();
+        let kept_in = self.log().set_aside(behind, &format!("{first}-over-{limit}.binpb"), oversized.otlp())?;
+        counter!(SET_ASIDE, "reason" => "too_large").increment(1);
+        Ok(kept_in)
+    }
+
+    /// How many batches were appended since it was opened.
+    pub fn appended(&self) -> u64 {
+        *self.shared.appended.lock()
+    }
+
+    /// Blocks until [`DiskStorer::appended`] exceeds `seen`, or for `patience`.
+    pub fn wait_for_more(&self, seen: u64, patience: Duration) {
+        self.shared.grown.wait_while_for(&mut self.shared.appended.lock(), |appended| *appended <= seen, patience);
+    }
+
+    /// Its state now.
+    pub fn status(&self) -> DiskStatus {
+        let Shared { log, refusal, .. } = &*self.shared;
+        DiskStatus {
+            bytes: log.pending_bytes(),
+            free_bytes: log.free_bytes(),
+            set_aside_bytes: log.set_aside_bytes(),
+            age: log.oldest().and_then(|written| written.elapsed().ok()).unwrap_or_default(),
+            refusal: refusal.lock().clone().filter(|(at, _)| at.elapsed() < REFUSAL_LASTS).map(|(_, cause)| cause),
+        }
+    }
+}
+
+#[async_trait]
+impl Storer for DiskStorer {
+    async fn store(&self, batch: SpanBatch) -> Result<Stored, StoreError> {
+        let permit = Arc::clone(&self.waiting).try_acquire_many_owned(batch.otlp().len().min(MAX_WAITING_BYTES) as u32);
+        let permit = permit
+            .map_err(|_| StoreError::unavailable(Outage::Throttled, "too many spans are waiting for the disk"))?;
+        let (answer, answered) = oneshot::channel();
+        let _ = self.appender.as_ref().map(|(appends, _)| appends.send((batch, permit, answer)));
+        let outcome = answered.await.unwrap_or_else(|_| Err("it has stopped".into()));
+        outcome
+            .map(|()| Stored::ALL)
+            .map_err(|cause| StoreError::unavailable(Outage::Failing, format!("the disk log takes no more ({cause})")))
+    }
+}
+
+impl Drop for DiskStorer {
+    /// Waits for the thread, so that the folder can be opened again at once.
+    fn drop(&mut self) {
+        if let Some((appends, thread)) = self.appender.take() {
+            drop(appends);
+            let _ = thread.join();
+        }
+    }
+}
+
+fn append_in_groups(shared: &Shared, inbox: &mpsc::Receiver<Append>, mut encoder: Encoder) {
+    let mut warnings = Every::default();
+    while let Ok(first) = inbox.recv() {
+        let (mut payloads, mut waiting, mut bytes) = (Vec::new(), Vec::new(), 0);
+        for (batch, _permit, answer) in [first].into_iter().chain(inbox.try_iter()) {
+            match encoder.encode(&batch) {
+                Ok(payload) => {
+                    bytes += payload.len();
+                    payloads.push(payload);
+                    waiting.push(answer);
+                }
+                Err(error) => _ = answer.send(Err(error.to_string())),
+            }
+            if bytes >= GROUP_BYTES {
+                break;
+            }
+        }
+        let outcome = shared.log.append(&payloads).map_err(|error| error.to_string());
+        *shared.refusal.lock() = outcome.clone().err().map(|cause| (Instant::now(), cause));
+        match &outcome {
+            Ok(()) => {
+                *shared.appended.lock() += payloads.len() as u64;
+                shared.grown.notify_all();
+            }
+            Err(cause) if warnings.is_due() => {
+                tracing::error!("the disk log takes no more, so senders are told to retry: {cause}")
+            }
+            Err(_) => {}
+        }
+        waiting.into_iter().for_each(|answer| _ = answer.send(outcome.clone()));
+    }
+}

@@ -1,0 +1,102 @@
+use axum::extract::State;
+use axum::response::Response;
+use clap::{Args, FromArgMatches};
+use maud::{Markup, html};
+use spanferry_store::{Page, Store, Trace};
+
+use super::{Pairs, value};
+use crate::admin::page::Frame;
+use crate::search::Search;
+use crate::waterfall;
+
+/// Each is named after the flag of `spanferry query` that it stands for: the name, the label and an example.
+const FIELDS: [(&str, &str, &str); 8] = [
+    ("service", "Service", "any"),
+    ("operation", "Operation", "any"),
+    ("tag", "Tags", "error; http.status_code>=500"),
+    ("log", "Log contains", ""),
+    ("since", "Since", "2h"),
+    ("until", "Until", "now"),
+    ("min-duration", "At least", "100ms"),
+    ("max-duration", "At most", "5s"),
+];
+const CHOICES: [(&str, &str, &[&str]); 2] = [
+    ("state", "State", &["", "finished", "unfinished"]),
+    ("sort", "Sort", &["newest", "oldest", "longest", "shortest"]),
+];
+
+fn names() -> impl Iterator<Item = &'static str> {
+    FIELDS.iter().map(|(name, ..)| *name).chain(CHOICES.iter().map(|(name, ..)| *name))
+}
+
+/// Reads the form with the flags' own parser, so that both mean the same.
+async fn search(store: &Store, pairs: &Pairs) -> Result<Page<Trace>, String> {
+    let flags = names().chain(["after"]).flat_map(|name| {
+        let values = value(pairs, name).split(move |c| name == "tag" && c == ';').map(str::trim);
+        values.filter(|value| !value.is_empty()).map(move |value| format!("--{name}={value}"))
+    });
+    let first_line = |error: clap::Error| {
+        error.to_string().lines().next().unwrap_or_default().trim_start_matches("error: ").to_owned()
+    };
+    let matches = Search::augment_args(clap::Command::new("").no_binary_name(true))
+        .try_get_matches_from(flags)
+        .map_err(first_line)?;
+    let query = Search::from_arg_matches(&matches).map_err(first_line)?.into();
+    store.traces(&query).await.map_err(|error| error.to_string())
+}
+
+pub async fn page(State(store): State<Store>, pairs: Pairs) -> Response {
+    let found = search(&store, &pairs).await;
+    let services = store.services().await.unwrap_or_default();
+    let operations = store.operations(value(&pairs, "service")).await.unwrap_or_default();
+    let content = html! {
+        form.search {
+            @for (name, label, example) in FIELDS {
+                label { (label) input name=(name) value=(value(&pairs, name)) placeholder=(example) list=(name); }
+            }
+            @for (name, label, choices) in CHOICES {
+                label { (label) select name=(name) {
+                    @for choice in choices {
+                        option value=(choice) selected[*choice == value(&pairs, name)] { @if choice.is_empty() { "any" } (choice) }
+                    }
+                } }
+            }
+            button { "Search" }
+            datalist id="service" { @for service in &services { option value=(service) {} } }
+            datalist id="operation" { @for operation in operations.iter().take(1000) { option value=(operation.name) {} } }
+        }
+        @match &found {
+            Ok(page) => (results(page, &pairs, services.is_empty())),
+            Err(cause) => p.notice.bad { (cause) },
+        }
+    };
+    Frame { title: "traces", subject: "", has_traces: true, reloads: None }.around(content)
+}
+
+fn results(page: &Page<Trace>, pairs: &Pairs, store_is_empty: bool) -> Markup {
+    html! {
+        section {
+            @if store_is_empty { p { "No spans are stored yet. Point an OpenTelemetry SDK at the OTLP address." } }
+            @else if page.items.is_empty() { p { "Nothing matches." } }
+            @else {
+                table.results {
+                    tr { th { "Trace" } th {} th { "Spans" } th { "Duration" } th { "Start" } }
+                    @for trace in &page.items {
+                        @let summary = waterfall::summary(trace);
+                        tr {
+                            td { a href={ "trace?id=" (trace.id) } { (summary.root) } }
+                            td.remarks { (summary.remarks) }
+                            td { (trace.spans.len()) } td { (summary.duration) } td { (summary.start) }
+                        }
+                    }
+                }
+            }
+        }
+        @if let Some(next) = page.next {
+            form {
+                @for name in names() { input type="hidden" name=(name) value=(value(pairs, name)); }
+                button name="after" value=(next) { "Next page" }
+            }
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! What `run` shows.
+
+use std::sync::Arc;
+
+use spanferry_buffer::disk::DiskStorer;
+use spanferry_consumer::Status;
+use spanferry_producer::KafkaStorer;
+use spanferry_schema::Storer;
+
+use super::page::{Counters, Notice, Overview};
+use super::{Process, consumer, gateway};
+
+#[derive(Clone)]
+pub enum Buffer {
+    Kafka(Arc<KafkaStorer>),
+    Disk(Arc<DiskStorer>),
+}
+
+impl Buffer {
+    pub fn storer(&self) -> Arc<dyn Storer> {
+        match self {
+            Self::Kafka(storer) => storer.clone(),
+            Self::Disk(storer) => storer.clone(),
+        }
+    }
+
+    pub fn kafka(&self) -> Option<&KafkaStorer> {
+        if let Self::Kafka(storer) = self { Some(storer) } else { None }
+    }
+}
+
+/// Both halves in one process.
+pub struct Whole {
+    pub buffer: Buffer,
+    pub consumer: Status,
+}
+
+impl Process for Whole {
+    /// As a gateway: senders care only whether it acknowledges.
+    fn readiness(&self) -> Result<(), String> {
+        match &self.buffer {
+            Buffer::Kafka(storer) => storer.readiness(),
+            Buffer::Disk(disk) => {
+                disk.status().refusal.map_or(Ok(()), |cause| Err(format!("the buffer takes no more: {cause}")))
+            }
+        }
+    }
+
+    fn record_gauges(&self) {
+        consumer::record_gauges(&self.consumer.snapshot());
+        match &self.buffer {
+            Buffer::Kafka(storer) => storer.record_gauges(),
+            Buffer::Disk(disk) => gateway::record_disk_gauges(&disk.status()),
+        }
+    }
+
+    fn overview(&self, counters: &Counters) -> Overview {
+        let mut overview = Overview { role: "pipeline", ..self.consumer.overview(counters) };
+        overview.flow[0] = counters.figure("Accepted", "spans_accepted_total", "spans");
+        let disk = match &self.buffer {
+            Buffer::Kafka(storer) => storer.spool_status(),
+            Buffer::Disk(disk) => Some(disk.status()),
+        };
+        overview.notices.extend(self.readiness().err().map(|cause| Notice::bad("Senders are told to retry.", cause)));
+        if let Some(disk) = disk {
+            overview.notices.extend(gateway::set_aside_notice(&disk));
+            let figure = gateway::disk_figure("On disk", &disk);
+            // A disk log is capped in size, and nothing in it expires.
+            if self.buffer.kafka().is_none() { overview.figures[1] = figure } else { overview.figures.push(figure) }
+        }
+        overview
+    }
+}

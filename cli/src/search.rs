@@ -1,0 +1,82 @@
+//! A search as people state it, in flags or in the viewer's form.
+
+use std::time::{Duration, SystemTime};
+
+use clap::{Args, ValueEnum};
+use spanferry_store::{Cursor, Query, Sort, TagFilter};
+
+use crate::args::{duration, moment};
+
+#[derive(Args)]
+#[command(next_help_heading = "Search")]
+pub struct Search {
+    /// The service's name
+    #[arg(long, value_name = "NAME")]
+    service: Option<String>,
+    /// The span's name
+    #[arg(long, value_name = "NAME")]
+    operation: Option<String>,
+    /// KEY is set, !KEY is not, or KEY=VALUE with =, !=, <, <=, > or >=; repeat it for more
+    #[arg(long, value_name = "FILTER")]
+    tag: Vec<TagFilter>,
+    /// Text in one of the span's logs, in any letter case
+    #[arg(long, value_name = "TEXT")]
+    log: Option<String>,
+    /// The earliest start: a time such as 2026-03-01T09:00:00Z, or an age such as 2h
+    #[arg(long, value_name = "TIME", value_parser = moment)]
+    since: Option<SystemTime>,
+    /// The latest start, in the same way
+    #[arg(long, value_name = "TIME", value_parser = moment)]
+    until: Option<SystemTime>,
+    /// The span takes at least this long
+    #[arg(long, value_name = "DURATION", value_parser = duration)]
+    min_duration: Option<Duration>,
+    /// The span takes at most this long
+    #[arg(long, value_name = "DURATION", value_parser = duration)]
+    max_duration: Option<Duration>,
+    /// A span is unfinished without an end; a trace also without its root or a parent
+    #[arg(long, value_name = "STATE", ignore_case = true)]
+    state: Option<State>,
+    /// By the matching span's start or duration
+    #[arg(long, value_name = "ORDER", default_value = "newest", ignore_case = true)]
+    sort: Order,
+    /// The size of a page, up to 10000
+    #[arg(long, value_name = "N", default_value = "20")]
+    limit: usize,
+    /// Go on where an earlier page ended
+    #[arg(long, value_name = "PLACE")]
+    after: Option<Cursor>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum State {
+    Finished,
+    Unfinished,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Order {
+    Newest,
+    Oldest,
+    Longest,
+    Shortest,
+}
+
+impl From<Search> for Query {
+    fn from(search: Search) -> Self {
+        let mut query = Self::default();
+        (query.service, query.operation, query.tags, query.log) =
+            (search.service, search.operation, search.tag, search.log);
+        (query.since, query.until) = (search.since, search.until);
+        (query.min_duration, query.max_duration) = (search.min_duration, search.max_duration);
+        (query.limit, query.after) = (Some(search.limit), search.after);
+        query.finished = search.state.map(|state| state == State::Finished);
+        query.sort = match search.sort {
+            Order::Newest => Sort::Newest,
+            Order::Oldest => Sort::Oldest,
+            Order::Longest => Sort::Longest,
+            Order::Shortest => Sort::Shortest,
+        };
+        query
+    }
+}

@@ -1,0 +1,137 @@
+//! Dead letters on a machine without Kafka: one JSON file each, named by its number. Every call blocks.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde::{Deserialize, Serialize};
+
+use super::{DeadLetter, Error, Kind};
+use crate::progress::Done;
+
+const VERSION: u32 = 1;
+const PROGRESS: &str = "replayed";
+
+/// Format version 1.
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    version: u32,
+    written_ms: u64,
+    kind: String,
+    reason: String,
+    group: String,
+    topic: String,
+    offset: i64,
+    spans: u64,
+    /// Base64.
+    value: String,
+}
+
+#[derive(Clone)]
+pub struct Folder(PathBuf);
+
+impl Folder {
+    pub fn new(path: &Path) -> Self {
+        Self(path.to_owned())
+    }
+
+    fn error(&self, cause: io::Error) -> Error {
+        Error::Folder { folder: self.0.clone(), cause }
+    }
+
+    fn file_name(number: i64) -> String {
+        format!("{number:09}.json")
+    }
+
+    /// In order.
+    pub fn numbers(&self) -> Result<Vec<i64>, Error> {
+        let entries = match fs::read_dir(&self.0) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+            entries => entries.and_then(Iterator::collect::<io::Result<Vec<_>>>).map_err(|cause| self.error(cause))?,
+        };
+        let number = |entry: &fs::DirEntry| entry.file_name().to_str()?.strip_suffix(".json")?.parse::<u32>().ok();
+        let mut numbers: Vec<i64> = entries.iter().filter_map(number).map(i64::from).collect();
+        numbers.sort_unstable();
+        Ok(numbers)
+    }
+
+    /// Returns once the letters are synced.
+    pub fn add(&self, letters: &[DeadLetter]) -> Result<(), Error> {
+        // Past what was replayed too, or a new letter could take the number of a deleted one and count as done.
+        let replayed = self.progress()?;
+        let first = self.numbers()?.last().map_or(0, |last| last + 1);
+        let first = replayed.within(first..i64::MAX).last().map_or(first, |range| range.end);
+        for (number, letter) in (first..).zip(letters) {
+            let stored = Stored {
+                version: VERSION,
+                written_ms: SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64,
+                kind: letter.kind.name().into(),
+                reason: letter.reason.clone(),
+                group: letter.group.clone(),
+                topic: letter.topic.clone(),
+                offset: letter.offset,
+                spans: letter.spans,
+                value: STANDARD.encode(&letter.value),
+            };
+            let json = serde_json::to_vec(&stored).map_err(|cause| self.error(cause.into()))?;
+            self.replace(&Self::file_name(number), &json)?;
+        }
+        Ok(())
+    }
+
+    /// The letter and when it was written, or `None` if the file is none of this version.
+    pub fn get(&self, number: i64) -> Result<Option<(DeadLetter, SystemTime)>, Error> {
+        let bytes = fs::read(self.0.join(Self::file_name(number))).map_err(|cause| self.error(cause))?;
+        let letter = |stored: Stored| {
+            let Stored { version: VERSION, written_ms, kind, reason, group, topic, offset, spans, value } = stored
+            else {
+                return None;
+            };
+            let (kind, value) = (Kind::from_name(&kind)?, STANDARD.decode(value).ok()?.into());
+            let letter = DeadLetter {
+                kind,
+                reason,
+                group,
+                topic,
+                partition: 0,
+                offset,
+                spans,
+                key: None,
+                value,
+                headers: Vec::new(),
+            };
+            Some((letter, UNIX_EPOCH + Duration::from_millis(written_ms.min(1 << 47))))
+        };
+        Ok(serde_json::from_slice(&bytes).ok().and_then(letter))
+    }
+
+    /// The letters that were replayed, kept in the form of commit metadata.
+    pub fn progress(&self) -> Result<Done, Error> {
+        match fs::read_to_string(self.0.join(PROGRESS)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Done::default()),
+            text => Ok(Done::from_metadata(&text.map_err(|cause| self.error(cause))?)),
+        }
+    }
+
+    pub fn save_progress(&self, done: &Done) -> Result<(), Error> {
+        self.replace(PROGRESS, done.to_metadata(0).as_bytes())
+    }
+
+    /// A reader sees the whole file or none of it, even after a crash.
+    fn replace(&self, name: &str, bytes: &[u8]) -> Result<(), Error> {
+        let write = || {
+            DirBuilder::new().recursive(true).mode(0o700).create(&self.0)?;
+            let unfinished = self.0.join(format!("{name}.unfinished"));
+            let mut file = File::create(&unfinished)?;
+            file.write_all(bytes)?;
+            file.sync_all()?;
+            fs::rename(unfinished, self.0.join(name))?;
+            [self.0.clone(), self.0.join("..")].iter().try_for_each(|folder| File::open(folder)?.sync_all())
+        };
+        write().map_err(|cause| self.error(cause))
+    }
+}

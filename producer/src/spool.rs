@@ -1,0 +1,60 @@
+//! Holds batches on disk while Kafka cannot take them.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::JoinHandle;
+
+use metrics::counter;
+use spanferry_buffer::disk::DiskStorer;
+use spanferry_buffer::kafka::TopicWriter;
+use spanferry_schema::{SpanBatch, StoreError, Storer};
+use tokio_util::sync::CancellationToken;
+
+use crate::{StartError, drain};
+
+const SPOOLED: &str = "spanferry_spans_spooled_total";
+
+pub struct Spool {
+    pub disk: Arc<DiskStorer>,
+    drain_is_stuck: Arc<AtomicBool>,
+    stop: CancellationToken,
+    drain: Option<JoinHandle<()>>,
+}
+
+impl Spool {
+    pub fn start(folder: &Path, max_bytes: u64, writer: TopicWriter) -> Result<Self, StartError> {
+        counter!(SPOOLED).increment(0);
+        let disk = Arc::new(DiskStorer::open(folder, max_bytes).map_err(StartError::Spool)?);
+        let mut spool = Self { disk, drain_is_stuck: Arc::default(), stop: CancellationToken::new(), drain: None };
+        let (disk, is_stuck, stop) = (Arc::clone(&spool.disk), Arc::clone(&spool.drain_is_stuck), spool.stop.clone());
+        // A runtime of its own lets the drain block on the disk, and work in programs that have none.
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
+        let drain = move || _ = runtime.block_on(stop.run_until_cancelled(drain::run(&disk, &writer, &is_stuck)));
+        spool.drain = Some(std::thread::Builder::new().name("spool-drain".into()).spawn(drain)?);
+        Ok(spool)
+    }
+
+    /// Returns once the batch is synced.
+    pub async fn append(&self, batch: SpanBatch) -> Result<(), StoreError> {
+        let spans = batch.len() as u64;
+        self.disk.store(batch).await.map(|_| counter!(SPOOLED).increment(spans))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.disk.log().pending_bytes() == 0
+    }
+
+    /// Whether the drain has something to send, and can read it.
+    pub fn is_draining(&self) -> bool {
+        !self.is_empty() && !self.drain_is_stuck.load(Ordering::Relaxed)
+    }
+}
+
+impl Drop for Spool {
+    /// Waits for the thread, so that the folder can be opened again at once.
+    fn drop(&mut self) {
+        self.stop.cancel();
+        let _ = self.drain.take().map(JoinHandle::join);
+    }
+}

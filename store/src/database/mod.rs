@@ -1,0 +1,75 @@
+//! What SQLite and PostgreSQL have in common: integers, bytes, and SQL with `$1` parameters.
+
+mod postgres;
+mod sqlite;
+
+use std::time::Duration;
+
+use spanferry_schema::async_trait;
+
+pub use self::postgres::Postgres;
+pub use self::sqlite::Sqlite;
+use crate::Error;
+
+/// One script per schema version. Released ones are never edited. `BYTES` and `ROW_ID` stand for each dialect's types.
+const MIGRATIONS: &[&str] = &[include_str!("1.sql")];
+/// How long one statement or transaction may take.
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+/// Text is kept as bytes, because PostgreSQL's text cannot hold a NUL.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Cell {
+    Int(i64),
+    Bytes(Vec<u8>),
+}
+
+impl Cell {
+    pub fn int(&self) -> i64 {
+        if let Self::Int(value) = self { *value } else { 0 }
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        if let Self::Bytes(value) = self { value } else { &[] }
+    }
+
+    pub fn text(&self) -> String {
+        String::from_utf8_lossy(self.bytes()).into_owned()
+    }
+}
+
+pub type Row = Vec<Cell>;
+
+pub struct Insert {
+    /// The table with its columns.
+    pub into: &'static str,
+    pub on_conflict: &'static str,
+    /// Sorted by key, so that concurrent writers take their locks in the same order.
+    pub rows: Vec<Row>,
+}
+
+#[async_trait]
+pub trait Database: Send + Sync {
+    /// Inserts in this order, and returns once all of it is durable.
+    async fn insert(&self, inserts: Vec<Insert>) -> Result<(), Error>;
+
+    async fn select(&self, sql: String, parameters: Row) -> Result<Vec<Row>, Error>;
+
+    /// Returns how many rows changed.
+    async fn change(&self, sql: &'static str, parameters: Row) -> Result<u64, Error>;
+}
+
+/// The scripts that bring a database of `version` up to date.
+fn migrations(version: i64, bytes: &str, row_id: &str) -> Result<String, Error> {
+    let missing = usize::try_from(version)
+        .ok()
+        .and_then(|version| MIGRATIONS.get(version..))
+        .ok_or(Error::NewerSchema(version))?;
+    if missing.is_empty() {
+        return Ok(String::new());
+    }
+    let script = missing.concat().replace("BYTES", bytes).replace("ROW_ID", row_id);
+    Ok(format!("{script} INSERT INTO spanferry_schema VALUES ({});", MIGRATIONS.len()))
+}
+
+const CREATE_VERSION: &str = "CREATE TABLE IF NOT EXISTS spanferry_schema (version BIGINT NOT NULL)";
+const READ_VERSION: &str = "SELECT COALESCE(MAX(version), 0) FROM spanferry_schema";

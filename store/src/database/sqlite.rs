@@ -1,0 +1,145 @@
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use rusqlite::types::{Assign, ValueRef};
+use rusqlite::{Connection, OpenFlags, ToSql, TransactionBehavior, params_from_iter};
+use spanferry_schema::async_trait;
+use tokio::sync::Semaphore;
+
+use super::{CREATE_VERSION, Cell, Database, Insert, READ_VERSION, Row, TIMEOUT, migrations};
+use crate::Error;
+
+const READERS: usize = 4;
+
+pub struct Sqlite {
+    path: PathBuf,
+    writer: Arc<Mutex<Connection>>,
+    idle_readers: Arc<Mutex<Vec<Connection>>>,
+    reading: Arc<Semaphore>,
+}
+
+impl Sqlite {
+    pub fn open(path: &Path) -> Result<Self, Error> {
+        let unusable = |cause: &dyn std::fmt::Display| Error::Settings(format!("{}: {cause}", path.display()));
+        // SQLite would take a name such as `:memory:` for a database that is never written.
+        let path = &std::path::absolute(path).map_err(|error| unusable(&error))?;
+        // Made here so that only its owner can read it. SQLite gives its side files the same mode.
+        if !path.exists() {
+            std::fs::File::options()
+                .append(true)
+                .create(true)
+                .mode(0o600)
+                .open(path)
+                .map_err(|error| unusable(&error))?;
+        }
+        let mut writer = connect(path).map_err(|error| unusable(&error))?;
+        let tuning = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -65536;
+                      PRAGMA wal_autocheckpoint = 16000; PRAGMA journal_size_limit = 134217728;";
+        writer.execute_batch(tuning).map_err(|error| unusable(&error))?;
+        migrate(&mut writer)?;
+        Ok(Self {
+            path: path.to_owned(),
+            writer: Arc::new(writer.into()),
+            idle_readers: Arc::default(),
+            reading: Arc::new(Semaphore::new(READERS)),
+        })
+    }
+
+    async fn write<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Connection) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T, Error> {
+        let writer = Arc::clone(&self.writer);
+        blocking(move || work(&mut writer.lock())).await
+    }
+}
+
+fn connect(path: &Path) -> rusqlite::Result<Connection> {
+    let connection =
+        Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
+    connection.busy_timeout(TIMEOUT / 3).map(|()| connection)
+}
+
+fn migrate(connection: &mut Connection) -> Result<(), Error> {
+    let script = |connection: &Connection| {
+        connection.execute_batch(CREATE_VERSION).map_err(Error::database)?;
+        let version = connection.query_row(READ_VERSION, [], |row| row.get(0)).map_err(Error::database)?;
+        migrations(version, "BLOB", "INTEGER PRIMARY KEY")
+    };
+    // Asked first without the write lock, so that a query does not wait for a busy writer.
+    if script(connection)?.is_empty() {
+        return Ok(());
+    }
+    let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate).map_err(Error::database)?;
+    transaction.execute_batch(&script(&transaction)?).and_then(|()| transaction.commit()).map_err(Error::database)
+}
+
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> rusqlite::Result<T> + Send + 'static) -> Result<T, Error> {
+    tokio::task::spawn_blocking(work).await.map_err(Error::database)?.map_err(Error::database)
+}
+
+#[async_trait]
+impl Database for Sqlite {
+    async fn insert(&self, inserts: Vec<Insert>) -> Result<(), Error> {
+        self.write(move |connection| {
+            let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+            for Insert { into, on_conflict, rows } in &inserts {
+                let Some(first) = rows.first() else { continue };
+                let values = vec!["?"; first.len()].join(",");
+                let mut statement = transaction
+                    .prepare_cached(&format!("INSERT INTO {into} VALUES ({values}) ON CONFLICT {on_conflict}"))?;
+                rows.iter().try_for_each(|row| statement.execute(params_from_iter(row)).map(drop))?;
+            }
+            transaction.commit()
+        })
+        .await
+    }
+
+    async fn select(&self, sql: String, parameters: Row) -> Result<Vec<Row>, Error> {
+        let turn = Arc::clone(&self.reading).acquire_owned().await;
+        let (path, idle) = (self.path.clone(), Arc::clone(&self.idle_readers));
+        blocking(move || {
+            let reader = idle.lock().pop();
+            let mut reader = reader.map_or_else(|| connect(&path), Ok)?;
+            let started = Instant::now();
+            reader.progress_handler(100_000, Some(move || started.elapsed() > TIMEOUT))?;
+            let rows = read(&reader, &sql, parameters);
+            idle.lock().push(reader);
+            drop(turn);
+            rows
+        })
+        .await
+    }
+
+    async fn change(&self, sql: &'static str, parameters: Row) -> Result<u64, Error> {
+        self.write(move |connection| {
+            Ok(connection.execute(&sql.replace('$', "?"), params_from_iter(parameters))? as u64)
+        })
+        .await
+    }
+}
+
+fn read(connection: &Connection, sql: &str, parameters: Row) -> rusqlite::Result<Vec<Row>> {
+    let mut statement = connection.prepare_cached(&sql.replace('$', "?"))?;
+    let columns = statement.column_count();
+    let cell = |value: ValueRef<'_>| {
+        value.as_i64().map_or_else(|_| Cell::Bytes(value.as_bytes().unwrap_or_default().into()), Cell::Int)
+    };
+    statement
+        .query_map(params_from_iter(parameters), |row| {
+            (0..columns).map(|column| row.get_ref(column).map(cell)).collect()
+        })?
+        .collect()
+}
+
+impl ToSql for Cell {
+    fn to_sql(&self, target: Assign<'_>) -> rusqlite::Result<()> {
+        match self {
+            Self::Int(value) => value.to_sql(target),
+            Self::Bytes(value) => value.to_sql(target),
+        }
+    }
+}

@@ -1,0 +1,27 @@
+/// Why a [`Store`](crate::Store) could not do something.
+#[derive(Debug, Clone, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub enum Error {
+    #[error("invalid database settings: {0}")]
+    Settings(String),
+    #[error("the database failed: {0}")]
+    Database(String),
+    #[error("the database has schema version {0}; use the newer Spanferry that wrote it")]
+    NewerSchema(i64),
+    #[error("{0}")]
+    Query(String),
+}
+
+impl Error {
+    /// With the whole chain of causes, since the outermost often says only "db error".
+    pub(crate) fn database(error: impl std::error::Error) -> Self {
+        let causes = std::iter::successors(error.source(), |cause| cause.source()).map(ToString::to_string);
+        let text =
+            causes.fold(
+                error.to_string(),
+                |text, cause| if text.contains(&cause) { text } else { format!("{text}: {cause}") },
+            );
+        Self::Database(text.replace(char::is_control, " "))
+    }
+}

@@ -1,0 +1,34 @@
+//! Stores trace spans in SQLite or PostgreSQL, and searches them.
+//!
+//! ```no_run
+//! use spanferry_store::{Query, Store};
+//!
+//! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+//! let store = Store::sqlite("spans.db")?;
+//! let mut query = Query::default();
+//! query.service = Some("checkout".into());
+//! query.tags.push("http.response.status_code>=500".parse()?);
+//! for trace in store.traces(&query).await?.items {
+//!     println!("{} has {} spans", trace.id, trace.spans.len());
+//! }
+//! # Ok(())
+//! # }
+//! ```
+#![warn(missing_docs)]
+
+mod database;
+mod error;
+pub mod jaeger;
+mod query;
+mod rows;
+mod search;
+mod span;
+mod store;
+mod trace;
+
+pub use error::Error;
+pub use opentelemetry_proto::tonic as otlp;
+pub use query::{Cursor, Page, Query, Sort, TagFilter};
+pub use span::{StoredSpan, Tag, TagValue};
+pub use store::{Dependency, Operation, Store};
+pub use trace::Trace;

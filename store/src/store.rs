@@ -1,0 +1,130 @@
+use std::collections::{BTreeSet, HashMap};
+use std::ops::RangeInclusive;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use spanferry_schema::{Outage, SpanBatch, StoreError, Stored, Storer, TraceId, async_trait};
+
+use crate::database::{Cell, Database, Postgres, Sqlite};
+use crate::query::unix_nanos;
+use crate::rows::{self, Decoder, SELECT_SPANS, key, nanos};
+use crate::span::kind_name;
+use crate::{Error, StoredSpan, Trace};
+
+const MAX_TRACE_SPANS: usize = 100_000;
+
+/// A database of spans. It confirms a batch once it is committed durably. Clones share their connections.
+#[derive(Clone)]
+pub struct Store {
+    pub(crate) database: Arc<dyn Database>,
+}
+
+/// A span name that a service has used.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub struct Operation {
+    /// The name.
+    pub name: String,
+    /// Such as `server`, or empty.
+    pub kind: &'static str,
+}
+
+/// How often one service called another.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub struct Dependency {
+    pub parent: String,
+    pub child: String,
+    pub calls: u64,
+}
+
+fn unix_seconds(time: SystemTime) -> i64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs() as i64
+}
+
+impl Store {
+    /// Opens the file, creating or migrating it as needed. Blocks.
+    pub fn sqlite(path: impl AsRef<Path>) -> Result<Self, Error> {
+        Ok(Self { database: Arc::new(Sqlite::open(path.as_ref())?) })
+    }
+
+    /// Connects and migrates at first use. `sslmode=require`, or a `ca` to trust, turns on verified TLS.
+    pub fn postgres(url: &str, ca: Option<&Path>) -> Result<Self, Error> {
+        Ok(Self { database: Arc::new(Postgres::new(url, ca)?) })
+    }
+
+    /// A trace, up to 100,000 of its spans.
+    pub async fn trace(&self, id: TraceId) -> Result<Option<Trace>, Error> {
+        let sql = format!("{SELECT_SPANS} AND s.trace_id = $1 LIMIT {}", MAX_TRACE_SPANS + 1);
+        let rows = self.database.select(sql, vec![Cell::Bytes(id.to_bytes().into())]).await?;
+        let (truncated, mut decoder) = (rows.len() > MAX_TRACE_SPANS, Decoder::default());
+        let mut spans: Vec<StoredSpan> =
+            rows.into_iter().take(MAX_TRACE_SPANS).map(|row| decoder.span(row)).collect::<Result<_, _>>()?;
+        spans.sort_by_key(|span| (span.span.start_time_unix_nano, span.row));
+        Ok((!spans.is_empty()).then_some(Trace { id, spans, truncated }))
+    }
+
+    /// The services, in order.
+    pub async fn services(&self) -> Result<Vec<String>, Error> {
+        Ok(self.services_by_key().await?.into_values().collect::<BTreeSet<_>>().into_iter().collect())
+    }
+
+    async fn services_by_key(&self) -> Result<HashMap<i64, String>, Error> {
+        let rows = self
+            .database
+            .select("SELECT DISTINCT service_key, service FROM spanferry_operations".into(), vec![])
+            .await?;
+        Ok(rows.iter().map(|row| (row[0].int(), row[1].text())).collect())
+    }
+
+    /// A service's operations, in order, up to 100,000.
+    pub async fn operations(&self, service: &str) -> Result<Vec<Operation>, Error> {
+        let sql = "SELECT name, kind FROM spanferry_operations WHERE service_key = $1 ORDER BY name, kind LIMIT 100000";
+        let rows = self.database.select(sql.into(), vec![key(&[service])]).await?;
+        Ok(rows.iter().map(|row| Operation { name: row[0].text(), kind: kind_name(row[1].int() as i32) }).collect())
+    }
+
+    /// The calls between services whose child span started within `period`.
+    pub async fn dependencies(&self, period: RangeInclusive<SystemTime>) -> Result<Vec<Dependency>, Error> {
+        let sql = "SELECT p.service_key, c.service_key, COUNT(*) FROM spanferry_spans c CROSS JOIN spanferry_spans p \
+                   WHERE c.start BETWEEN $1 AND $2 AND p.trace_id = c.trace_id AND p.span_id = c.parent_id \
+                   AND p.service_key <> c.service_key GROUP BY p.service_key, c.service_key";
+        let rows = self
+            .database
+            .select(sql.into(), [*period.start(), *period.end()].map(unix_nanos).map(nanos).into())
+            .await?;
+        let names = self.services_by_key().await?;
+        let name = |cell: &Cell| names.get(&cell.int()).cloned();
+        let found = rows.iter().filter_map(|row| {
+            Some(Dependency { parent: name(&row[0])?, child: name(&row[1])?, calls: row[2].int() as u64 })
+        });
+        Ok(found.collect::<BTreeSet<_>>().into_iter().collect())
+    }
+
+    /// Deletes the spans that were stored longer ago than `age`, a few at a time, and returns how many.
+    pub async fn expire(&self, age: Duration) -> Result<u64, Error> {
+        let cutoff = vec![Cell::Int(SystemTime::now().checked_sub(age).map_or(0, unix_seconds))];
+        let mut deleted = 0;
+        // Rows are numbered as they are stored, so the oldest need no index of their own.
+        let oldest = "DELETE FROM spanferry_spans WHERE stored < $1 AND id IN (SELECT id FROM spanferry_spans ORDER BY id LIMIT 5000)";
+        while let count @ 1.. = self.database.change(oldest, cutoff.clone()).await? {
+            deleted += count;
+        }
+        self.database.change("DELETE FROM spanferry_operations WHERE last_stored < $1", cutoff.clone()).await?;
+        self.database.change("DELETE FROM spanferry_origins WHERE last_stored < $1", cutoff).await?;
+        Ok(deleted)
+    }
+}
+
+#[async_trait]
+impl Storer for Store {
+    async fn store(&self, batch: SpanBatch) -> Result<Stored, StoreError> {
+        let inserts = rows::inserts(&batch, unix_seconds(SystemTime::now()))
+            .map_err(|error| StoreError::Rejected(error.to_string()))?;
+        // Never a span's fault. On a full disk a duplicate still passes, which must not condemn the new ones.
+        let unavailable = |error: Error| StoreError::unavailable(Outage::Unreachable, error.to_string());
+        self.database.insert(inserts).await.map(|()| Stored::ALL).map_err(unavailable)
+    }
+}
