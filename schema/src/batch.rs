@@ -4,7 +4,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::layout::{self, Envelopes, Scanner, Span};
-use crate::{DecodeError, Refusal, SpanId, TraceId, wire};
+use crate::{DecodeError, Forwarded, Refusal, SpanId, TraceId, wire};
 
 /// Valid spans, held as one OTLP protobuf request. Cloning is cheap.
 #[derive(Clone)]
@@ -12,6 +12,7 @@ pub struct SpanBatch {
     pub(crate) bytes: Bytes,
     pub(crate) envelopes: Arc<Envelopes>,
     pub(crate) spans: Arc<[Span]>,
+    forwarded: Forwarded,
 }
 
 /// A batch, and the spans that were left out of it.
@@ -43,8 +44,8 @@ impl SpanParts<'_> {
     pub fn request(resource: &[u8], scope: &[u8], span: &[u8]) -> Vec<u8> {
         let wrap = |envelope: &[u8], number, child: &[u8]| {
             let mut message = envelope.to_vec();
-            wire::put_prefix(&mut message, number, child.len());
-            [&message, child].concat()
+            wire::put_delimited(&mut message, number, child);
+            message
         };
         wrap(&[], 1, &wrap(resource, 2, &wrap(scope, 2, span)))
     }
@@ -57,7 +58,12 @@ impl SpanBatch {
         let bytes = request.into();
         let mut scanner = Scanner::default();
         let refused = scanner.scan(&bytes)?;
-        let batch = Self { bytes, envelopes: Arc::new(scanner.envelopes), spans: scanner.spans.into() };
+        let batch = Self {
+            bytes,
+            envelopes: Arc::new(scanner.envelopes),
+            spans: scanner.spans.into(),
+            forwarded: Forwarded::default(),
+        };
         let batch = if refused.is_some() { batch.filter(|_| true) } else { batch };
         Ok(Parsed { batch, refused })
     }
@@ -70,6 +76,17 @@ impl SpanBatch {
     /// The batch as a protobuf `ExportTraceServiceRequest`.
     pub fn otlp(&self) -> &Bytes {
         &self.bytes
+    }
+
+    /// The batch with headers that go to the backend with it, and with every part that is taken from it.
+    #[must_use]
+    pub fn with_forwarded(self, forwarded: Forwarded) -> Self {
+        Self { forwarded, ..self }
+    }
+
+    /// Those headers.
+    pub fn forwarded(&self) -> &Forwarded {
+        &self.forwarded
     }
 
     /// The number of spans.
@@ -111,7 +128,7 @@ impl SpanBatch {
     pub fn filter(&self, mut keep: impl FnMut(usize) -> bool) -> Self {
         let mut spans: Vec<Span> =
             (0..self.len()).filter(|&index| keep(index)).map(|index| self.spans[index]).collect();
-        Self::assemble(&self.bytes, Arc::clone(&self.envelopes), &mut spans)
+        Self::assemble(&self.bytes, Arc::clone(&self.envelopes), &mut spans).with_forwarded(self.forwarded.clone())
     }
 
     /// The first and the second half of the spans.
@@ -126,7 +143,7 @@ impl SpanBatch {
         let mut starts = Vec::with_capacity(spans.len());
         envelopes.write(source, spans, &mut bytes, |start| starts.push(start as u32));
         let spans = spans.iter().zip(starts).map(|(span, start)| Span { start, ..*span }).collect();
-        Self { bytes: bytes.into(), envelopes, spans }
+        Self { bytes: bytes.into(), envelopes, spans, forwarded: Forwarded::default() }
     }
 }
 

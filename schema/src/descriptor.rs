@@ -59,11 +59,11 @@ impl Message {
     }
 }
 
-const fn one(name: &'static str, kind: Kind) -> Field {
+pub const fn one(name: &'static str, kind: Kind) -> Field {
     Field { name, kind, repeated: false }
 }
 
-const fn many(name: &'static str, kind: Kind) -> Field {
+pub const fn many(name: &'static str, kind: Kind) -> Field {
     Field { name, kind, repeated: true }
 }
 

@@ -1,7 +1,9 @@
+use crate::Encoding;
+use crate::formats::node::MAX_VALUES;
 use crate::layout::MAX_ENVELOPES;
 use crate::validate::MAX_DEPTH;
 
-/// Why bytes are not valid OTLP.
+/// Why bytes cannot be read as spans.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs)]
@@ -30,4 +32,14 @@ pub enum DecodeError {
     Text(&'static str),
     #[error("invalid OTLP JSON: {0}")]
     Json(String),
+    #[error("invalid {format}: {cause}")]
+    Malformed { format: &'static str, cause: String },
+    #[error("the message has more than {MAX_VALUES} values; send smaller batches")]
+    TooManyValues,
+    #[error("the data is not OTLP, Jaeger, Zipkin or flat JSON spans: {0}")]
+    Unrecognised(String),
+    #[error("the data holds OTLP logs or metrics, and only traces are carried")]
+    OtherSignal,
+    #[error("the data is ambiguous: it reads as both {0} and {1}; name its encoding")]
+    Ambiguous(Encoding, Encoding),
 }

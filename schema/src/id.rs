@@ -21,10 +21,20 @@ impl TraceId {
         u128::from_str_radix(text, 16).ok().filter(|_| is_hex).map(Self)
     }
 
-    /// Reads a Kafka key written by [`TraceId::key`].
+    /// Reads a Kafka key written by [`TraceId::key`], or the half as long one of Jaeger's encodings.
     pub fn from_key(key: &[u8]) -> Option<Self> {
-        let mut bytes = [0; 16];
-        hex::decode_to_slice(key, &mut bytes).ok().map(|()| Self::from_bytes(bytes))
+        Self::from_hex(str::from_utf8(key).ok().filter(|key| matches!(key.len(), 16 | 32))?)
+    }
+
+    /// Whether this trace is among the share `ratio` that sampling keeps. Every process and release decides alike,
+    /// and what a ratio keeps, every higher one keeps too.
+    pub fn is_sampled(self, ratio: f64) -> bool {
+        // SplitMix64's finaliser, since IDs need not be random. Of the lower half only: some systems drop the upper.
+        let mut mixed = self.0 as u64;
+        for (shift, factor) in [(30, 0xbf58_476d_1ce4_e5b9), (27, 0x94d0_49bb_1331_11eb), (31, 1)] {
+            mixed = (mixed ^ mixed >> shift).wrapping_mul(factor);
+        }
+        ((mixed >> 11) as f64) < ratio * (1u64 << 53) as f64
     }
 
     /// The Kafka key: 32 lowercase hex characters.

@@ -1,13 +1,16 @@
 //! Span batches, the [`Storer`] interface and the Kafka record format. Nothing here does I/O.
 //!
 //! OTLP protobuf is never decoded into a tree. [`SpanBatch::parse`] validates it and notes where each span lies,
-//! [`SpanBatch::records`] slices it by trace, and [`Merger`] joins records into large requests again.
+//! [`SpanBatch::records`] slices it by trace, and [`Merger`] joins records into large requests again. Other
+//! [`formats`] are converted at the edge.
 #![warn(missing_docs)]
 
 mod batch;
 mod descriptor;
 mod error;
 mod every;
+pub mod formats;
+mod forwarded;
 pub mod grpc;
 mod id;
 pub mod json;
@@ -16,6 +19,8 @@ mod merge;
 mod record;
 pub mod response;
 mod storer;
+pub mod strategy;
+pub mod tags;
 pub mod text;
 mod validate;
 mod wire;
@@ -25,7 +30,10 @@ pub use batch::{Parsed, SpanBatch, SpanParts};
 pub use error::DecodeError;
 #[doc(hidden)]
 pub use every::Every;
+pub use formats::Encoding;
+pub use forwarded::{ForwardError, Forwarded};
 pub use id::{SpanId, TraceId};
 pub use merge::{Merged, Merger};
-pub use record::{Record, Records};
+pub use opentelemetry_proto::tonic as otlp;
+pub use record::{RECORD_BYTES, Record, Records};
 pub use storer::{Outage, Refusal, StoreError, Stored, Storer};

@@ -1,9 +1,15 @@
 //! The Kafka record format: the key is the trace ID, the value an OTLP request with that trace's spans.
 
+use std::collections::BTreeMap;
 use std::slice;
 
 use crate::layout::Span;
-use crate::{Parsed, Refusal, SpanBatch, TraceId};
+use crate::{Encoding, Parsed, Refusal, SpanBatch, StoreError, TraceId};
+
+/// Traces are cut here even if the topic takes more, so that consumers with default settings can forward a record.
+pub const RECORD_BYTES: usize = 1_000_000;
+/// Every record repeats its resource, so a small request with a huge resource and many traces could fill a cluster.
+const MAX_EXPANDED_BYTES: usize = 1 << 30;
 
 /// One Kafka record.
 #[derive(Debug)]
@@ -41,25 +47,62 @@ impl SpanBatch {
 
     /// Leaves out each span that needs a record of more than `max_bytes` for itself, its resource and its scope.
     pub fn fit(&self, max_bytes: usize) -> Parsed {
-        let size = |index| self.record_bytes(index);
-        if self.bytes.len() <= max_bytes || (0..self.len()).all(|index| size(index) <= max_bytes) {
-            return Parsed { batch: self.clone(), refused: None };
+        Encoding::OtlpProto.fit(self, max_bytes).0
+    }
+}
+
+impl Encoding {
+    /// Like [`SpanBatch::fit`], for records in this encoding. It also returns the spans that it left out.
+    pub fn fit(self, batch: &SpanBatch, max_bytes: usize) -> (Parsed, Option<SpanBatch>) {
+        // An empty link, of two bytes, grows most: to some 110 in Jaeger's JSON. Measuring means encoding.
+        let sure_to_fit = if self == Self::OtlpProto { max_bytes } else { max_bytes.saturating_sub(1024) / 64 };
+        let excess = |index| {
+            let size = Some(batch.record_bytes(index)).filter(|&size| size > sure_to_fit)?;
+            let alone = || SpanBatch::assemble(&batch.bytes, batch.envelopes.clone(), &mut [batch.spans[index]]);
+            let encoded = || self.encode(&alone()).unwrap_or_default().iter().map(Vec::len).sum();
+            Some((index, if size > max_bytes || self == Self::OtlpProto { size } else { encoded() }))
+                .filter(|(_, size)| *size > max_bytes)
+        };
+        let suspects = if batch.bytes.len() <= sure_to_fit { 0 } else { batch.len() };
+        let oversized: BTreeMap<usize, usize> = (0..suspects).filter_map(excess).collect();
+        let Some((&first, size)) = oversized.first_key_value() else {
+            return (Parsed { batch: batch.clone(), refused: None }, None);
+        };
+        let reason = format!(
+            "{} takes {size} bytes, but a record holds {max_bytes}; \
+             shorten its attributes, or raise the topic's max.message.bytes and restart the gateway",
+            batch.describe(first).unwrap_or_default()
+        );
+        let refused = Some(Refusal { spans: oversized.len() as u64, reason });
+        let [fitting, left_out] =
+            [false, true].map(|left_out| batch.filter(|index| oversized.contains_key(&index) == left_out));
+        (Parsed { batch: fitting, refused }, Some(left_out))
+    }
+
+    /// The size of the batch as OTLP, with its resources repeated as often as this encoding's records repeat them.
+    pub fn expanded_bytes(self, batch: &SpanBatch) -> usize {
+        match self.repeats_resources() {
+            true => (0..batch.len()).map(|index| batch.record_bytes(index)).sum(),
+            false => batch.records(RECORD_BYTES).total_bytes(),
         }
-        let mut refused = None;
-        let batch = self.filter(|index| {
-            let size = size(index);
-            if size > max_bytes {
-                Refusal::count(&mut refused, || {
-                    let span = self.describe(index).unwrap_or_default();
-                    format!(
-                        "{span} takes {size} bytes, but a record holds {max_bytes}; \
-                         shorten its attributes, or raise the topic's max.message.bytes and restart the gateway"
-                    )
-                });
-            }
-            size <= max_bytes
-        });
-        Parsed { batch, refused }
+    }
+
+    /// Refuses a batch whose [expanded size](Encoding::expanded_bytes) is above 1 GiB.
+    pub fn check_expansion(self, batch: &SpanBatch) -> Result<(), StoreError> {
+        let may_exceed = batch.bytes.len().saturating_mul(batch.len()) > MAX_EXPANDED_BYTES;
+        if may_exceed && self.expanded_bytes(batch) > MAX_EXPANDED_BYTES {
+            return Err(StoreError::TooLarge(
+                "with its resources repeated for each trace or span, the request exceeds 1 GiB; send fewer spans at a time"
+                    .into(),
+            ));
+        }
+        Ok(())
+    }
+
+    /// The key of a trace's records. Jaeger's encodings leave out an upper half that is zero.
+    pub fn key(self, full: &[u8; 32]) -> &[u8] {
+        let is_jaegers = matches!(self, Self::JaegerProto | Self::JaegerJson);
+        full.strip_prefix(&[b'0'; 16]).filter(|_| is_jaegers).unwrap_or(full)
     }
 }
 

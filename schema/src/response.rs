@@ -11,11 +11,9 @@ pub fn to_protobuf(refused: Option<&Refusal>) -> Vec<u8> {
     let mut partial = Vec::new();
     wire::put_key(&mut partial, 1, VARINT);
     wire::put_varint(&mut partial, *spans);
-    wire::put_prefix(&mut partial, 2, reason.len());
-    partial.extend_from_slice(reason.as_bytes());
+    wire::put_delimited(&mut partial, 2, reason.as_bytes());
     let mut response = Vec::new();
-    wire::put_prefix(&mut response, 1, partial.len());
-    response.append(&mut partial);
+    wire::put_delimited(&mut response, 1, &partial);
     response
 }
 

@@ -4,16 +4,64 @@ use std::borrow::Cow;
 
 use crate::DecodeError;
 
-/// Decodes UTF-8 or UTF-16, with or without a byte-order mark. Unmarked UTF-16 must start with an ASCII character.
-pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, DecodeError> {
+/// The encodings that text is read in.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Charset {
+    Utf8,
+    Utf16Le,
+    Utf16Be,
+}
+
+/// The charset, and the text without its byte-order mark. Unmarked UTF-16 must start with an ASCII character.
+fn sniff(bytes: &[u8]) -> (Charset, &[u8]) {
     match bytes {
-        [0xef, 0xbb, 0xbf, rest @ ..] => utf8(rest),
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [1..0x80, 0, ..] => utf16(bytes, u16::from_le_bytes),
-        [0, 1..0x80, ..] => utf16(bytes, u16::from_be_bytes),
-        _ => utf8(bytes),
+        [0xef, 0xbb, 0xbf, rest @ ..] => (Charset::Utf8, rest),
+        [0xff, 0xfe, rest @ ..] => (Charset::Utf16Le, rest),
+        [0xfe, 0xff, rest @ ..] => (Charset::Utf16Be, rest),
+        [1..0x80, 0, ..] => (Charset::Utf16Le, bytes),
+        [0, 1..0x80, ..] => (Charset::Utf16Be, bytes),
+        _ => (Charset::Utf8, bytes),
     }
+}
+
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark.
+pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, DecodeError> {
+    match sniff(bytes) {
+        (Charset::Utf8, text) => utf8(text),
+        (Charset::Utf16Le, text) => utf16(text, u16::from_le_bytes),
+        (Charset::Utf16Be, text) => utf16(text, u16::from_be_bytes),
+    }
+}
+
+/// Like [`decode`]. Half a surrogate pair, which JavaScript writes for a text that was cut in an emoji, becomes U+FFFD.
+pub(crate) fn decode_json(bytes: &[u8]) -> Result<Cow<'_, str>, DecodeError> {
+    let (mut text, mut at) = (decode(bytes)?, 0);
+    let unit = |text: &str, at: usize| u16::from_str_radix(text.get(at..at + 6)?.strip_prefix("\\u")?, 16).ok();
+    while let Some(found) = text.get(at..).and_then(|rest| rest.find('\\')) {
+        at += found;
+        match (unit(&text, at), unit(&text, at + 6)) {
+            (Some(0xd800..0xdc00), Some(0xdc00..0xe000)) => at += 6,
+            (Some(0xd800..0xe000), _) => text.to_mut().replace_range(at + 2..at + 6, "fffd"),
+            _ => {}
+        }
+        at += 2;
+    }
+    Ok(text)
+}
+
+/// The charset, if `start` begins like a JSON object or array.
+pub fn json_charset(start: &[u8]) -> Option<Charset> {
+    let (charset, text) = sniff(start);
+    let width = if charset == Charset::Utf8 { 1 } else { 2 };
+    let unit = |bytes: &[u8]| match charset {
+        Charset::Utf16Le => u16::from_le_bytes([bytes[0], bytes[1]]),
+        _ => bytes.iter().fold(0, |unit, byte| unit << 8 | u16::from(*byte)),
+    };
+    let mut units = text.chunks_exact(width).map(unit).filter(|unit| ![0x09, 0x0a, 0x0d, 0x20].contains(unit));
+    // Protobuf starts with a line feed and a length, which may be a bracket, but control characters follow.
+    let is_json = matches!(units.next(), Some(0x5b | 0x7b)) && units.take(32).all(|unit| unit > 0x20);
+    is_json.then_some(charset)
 }
 
 const UNREADABLE: DecodeError = DecodeError::Text("the text is neither UTF-8 nor UTF-16; save it as UTF-8");

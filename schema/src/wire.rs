@@ -133,6 +133,11 @@ pub fn put_prefix(out: &mut Vec<u8>, number: u32, length: usize) {
     put_varint(out, length as u64);
 }
 
+pub fn put_delimited(out: &mut Vec<u8>, number: u32, value: &[u8]) {
+    put_prefix(out, number, value.len());
+    out.extend_from_slice(value);
+}
+
 /// The size of a delimited field with a number below 16.
 #[inline]
 pub fn delimited_size(length: usize) -> usize {

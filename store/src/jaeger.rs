@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 
 use serde_json::{Map, Value, json};
+use spanferry_schema::tags::{Reference, references};
 
-use crate::otlp::common::v1::any_value::Value::StringValue;
 use crate::{StoredSpan, Tag, TagValue, Trace};
 
 /// JavaScript reads larger integers inexactly, so they are written as text.
@@ -33,7 +33,7 @@ fn span(stored: &StoredSpan, process_id: String) -> Value {
         "traceID": trace_id(&span.trace_id),
         "spanID": hex::encode(&span.span_id),
         "operationName": span.name,
-        "references": references(stored),
+        "references": references(span).into_iter().map(reference).collect::<Value>(),
         "startTime": span.start_time_unix_nano / 1000,
         "duration": stored.duration().as_micros() as u64,
         "tags": tags(stored.tags()),
@@ -43,22 +43,8 @@ fn span(stored: &StoredSpan, process_id: String) -> Value {
     })
 }
 
-/// The parent, then the links. A link to the parent only says what kind of parent it is.
-fn references(stored: &StoredSpan) -> Vec<Value> {
-    let reference = |kind, trace: &[u8], span: &[u8]| json!({"refType": kind, "traceID": trace_id(trace), "spanID": hex::encode(span)});
-    let mut all = Vec::from_iter(stored.parent_id().map(|parent| reference("CHILD_OF", &stored.span.trace_id, parent)));
-    for link in &stored.span.links {
-        let mut kinds = link.attributes.iter().filter(|attribute| attribute.key == "opentracing.ref_type");
-        let is_child =
-            kinds.any(|kind| kind.value.as_ref().is_some_and(|any| any.value == Some(StringValue("child_of".into()))));
-        let linked = reference(if is_child { "CHILD_OF" } else { "FOLLOWS_FROM" }, &link.trace_id, &link.span_id);
-        if link.trace_id == stored.span.trace_id && stored.parent_id() == Some(&link.span_id) {
-            all[0] = linked;
-        } else {
-            all.push(linked);
-        }
-    }
-    all
+fn reference(to: Reference<'_>) -> Value {
+    json!({"refType": to.kind, "traceID": trace_id(to.trace_id), "spanID": hex::encode(to.span_id)})
 }
 
 /// Without an upper half that is zero.

@@ -27,8 +27,9 @@ mod store;
 mod trace;
 
 pub use error::Error;
-pub use opentelemetry_proto::tonic as otlp;
 pub use query::{Cursor, Page, Query, Sort, TagFilter};
-pub use span::{StoredSpan, Tag, TagValue};
+pub use span::StoredSpan;
+pub use spanferry_schema::otlp;
+pub use spanferry_schema::tags::{Tag, TagValue};
 pub use store::{Dependency, Operation, Store};
 pub use trace::Trace;

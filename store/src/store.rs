@@ -4,12 +4,12 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use spanferry_schema::tags::kind_name;
 use spanferry_schema::{Outage, SpanBatch, StoreError, Stored, Storer, TraceId, async_trait};
 
 use crate::database::{Cell, Database, Postgres, Sqlite};
 use crate::query::unix_nanos;
 use crate::rows::{self, Decoder, SELECT_SPANS, key, nanos};
-use crate::span::kind_name;
 use crate::{Error, StoredSpan, Trace};
 
 const MAX_TRACE_SPANS: usize = 100_000;

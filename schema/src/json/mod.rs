@@ -1,8 +1,10 @@
 //! OTLP JSON, converted straight to and from the protobuf wire format.
 
 mod read;
-mod scalar;
+pub(crate) mod scalar;
 mod write;
 
+pub(crate) use read::read_document;
 pub use read::to_protobuf;
+pub(crate) use write::double;
 pub use write::from_batch;

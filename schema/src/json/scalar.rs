@@ -71,19 +71,19 @@ fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
 }
 
 /// Hex of the wrong length passes here, so that validation refuses just its span.
-fn id(text: &str, length: usize) -> Option<Vec<u8>> {
+pub fn id(text: &str, length: usize) -> Option<Vec<u8>> {
     if !text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
         return base64(text).filter(|bytes| bytes.len() == length);
     }
     if text.len().is_multiple_of(2) { hex::decode(text).ok() } else { hex::decode(format!("0{text}")).ok() }
 }
 
-fn base64(text: &str) -> Option<Vec<u8>> {
+pub fn base64(text: &str) -> Option<Vec<u8>> {
     let text = text.trim_end_matches('=');
     STANDARD_NO_PAD.decode(text).or_else(|_| URL_SAFE_NO_PAD.decode(text)).ok()
 }
 
-fn integer<T: TryFrom<i128>>(value: Scalar<'_>) -> Option<T> {
+pub fn integer<T: TryFrom<i128>>(value: Scalar<'_>) -> Option<T> {
     let whole = |value: f64| (value.fract() == 0.0).then_some(value as i128);
     let wide = match value {
         Scalar::Signed(value) => value.into(),
@@ -95,7 +95,7 @@ fn integer<T: TryFrom<i128>>(value: Scalar<'_>) -> Option<T> {
     wide.try_into().ok()
 }
 
-fn float(value: Scalar<'_>) -> Option<f64> {
+pub fn float(value: Scalar<'_>) -> Option<f64> {
     match value {
         Scalar::Signed(value) => Some(value as f64),
         Scalar::Unsigned(value) => Some(value as f64),

@@ -53,12 +53,17 @@ fn scalar(kind: Kind, bytes: &[u8]) -> Value {
         Kind::Uint32 => (varint() as u32).into(),
         Kind::Fixed32 => u32::from_le_bytes(bytes.try_into().unwrap_or_default()).into(),
         Kind::Fixed64 => fixed64().to_string().into(),
-        Kind::Double => match f64::from_bits(fixed64()) {
-            f64::INFINITY => "Infinity".into(),
-            f64::NEG_INFINITY => "-Infinity".into(),
-            value if value.is_nan() => "NaN".into(),
-            value => value.into(),
-        },
+        Kind::Double => double(f64::from_bits(fixed64())),
         Kind::Reserved | Kind::Message(_) | Kind::Attribute => Value::Null,
+    }
+}
+
+/// JSON has no numbers for what is not finite.
+pub fn double(value: f64) -> Value {
+    match value {
+        f64::INFINITY => "Infinity".into(),
+        f64::NEG_INFINITY => "-Infinity".into(),
+        _ if value.is_nan() => "NaN".into(),
+        _ => value.into(),
     }
 }

@@ -1,5 +1,6 @@
 //! Holds the wire-level code against `prost`, on generated requests.
 
+mod formats;
 mod json;
 mod model;
 mod protobuf;
