@@ -3,6 +3,7 @@
 mod admin;
 mod args;
 mod commands;
+mod consumers;
 mod logging;
 mod output;
 mod receivers;
@@ -45,6 +46,7 @@ fn run(cli: Cli) -> anyhow::Result<()> {
             Command::Query(args) => commands::query::run(args).await,
             Command::Produce(args) => commands::produce::run(args).await,
             Command::Consume(args) => commands::consume::run(args).await,
+            Command::Send(args) => commands::send::run(args).await,
             Command::Lag(args) => commands::lag::run(args).await,
             Command::Check(args) => commands::check::run(args).await,
             Command::Replay(args) => commands::replay::run(args).await,

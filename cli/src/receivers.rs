@@ -3,56 +3,79 @@
 use std::sync::Arc;
 
 use anyhow::Context;
-use spanferry_gateway::{Gateway, Limits, Server, Tls, Tokens};
+use axum::Router;
+use spanferry_gateway::{Agent, Gateway, Server};
 use spanferry_producer::KafkaStorer;
 use spanferry_schema::Storer;
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::args::ReceiverArgs;
+use crate::args::{Listener, ReceiverArgs, RecordArgs};
 
-/// Binds the address that `--flag` gave, unless it is `off`.
-pub async fn listen(flag: &str, address: &str) -> anyhow::Result<Option<Server>> {
-    if address == "off" {
-        return Ok(None);
-    }
-    let server = Server::bind(address)
-        .await
-        .with_context(|| format!("cannot listen on {address}; choose another with --{flag}"))?;
+fn cannot_listen(flag: &str, address: &str) -> String {
+    format!("cannot listen on {address}; choose another with --{flag}")
+}
+
+/// Binds the address that `--flag` gave.
+pub async fn listen(flag: &str, address: &str) -> anyhow::Result<Server> {
+    let server = Server::bind(address).await.with_context(|| cannot_listen(flag, address))?;
     tracing::info!(address = %server.local_addr()?, "listening for {flag}");
-    Ok(Some(server))
+    Ok(server)
+}
+
+enum Bound {
+    Tcp(Server, fn(&Gateway) -> Router),
+    Udp(Agent),
 }
 
 /// Bound, and not yet serving.
-pub struct Receivers {
-    http: Option<Server>,
-    grpc: Option<Server>,
-    limits: Limits,
-    tls: Option<Tls>,
-    tokens: Option<Tokens>,
+pub struct Receivers<'a> {
+    args: &'a ReceiverArgs,
+    bound: Vec<Bound>,
 }
 
-impl Receivers {
-    pub async fn bind(args: &ReceiverArgs) -> anyhow::Result<Self> {
-        let (http, grpc) = (listen("otlp-http", &args.otlp_http).await?, listen("otlp-grpc", &args.otlp_grpc).await?);
-        anyhow::ensure!(http.is_some() || grpc.is_some(), "every receiver is off, so no span could arrive");
-        Ok(Self { http, grpc, limits: args.limits(), tls: args.tls()?, tokens: args.tokens()? })
+impl<'a> Receivers<'a> {
+    pub async fn bind(args: &'a ReceiverArgs) -> anyhow::Result<Self> {
+        let (tls, mut bound) = (args.tls()?, Vec::new());
+        for Listener { flag, address, routes } in args.listeners()? {
+            bound.push(match routes {
+                Some(routes) => {
+                    Bound::Tcp(listen(flag, &address).await?.with_limits(args.limits()).with_tls(tls.clone()), routes)
+                }
+                None => {
+                    let agent = Agent::bind(&address).await.with_context(|| cannot_listen(flag, &address))?;
+                    let address = agent.local_addr()?;
+                    tracing::info!(%address, "listening for {flag}; UDP acknowledges nothing, so it can lose spans");
+                    Bound::Udp(agent)
+                }
+            });
+        }
+        Ok(Self { args, bound })
     }
 
     /// Serves in the background until `stop`.
-    pub fn serve(self, storer: Arc<dyn Storer>, stop: &CancellationToken) -> Serving {
-        let (gateway, servers) =
-            (Gateway::new(storer, self.limits.clone()).with_tokens(self.tokens), TaskTracker::new());
-        for (server, router) in [(self.http, gateway.otlp_http()), (self.grpc, gateway.otlp_grpc())] {
-            if let Some(server) = server {
-                servers.spawn(
-                    server.with_limits(self.limits.clone()).with_tls(self.tls.clone()).serve(router, stop.clone()),
-                );
-            }
+    pub fn serve(
+        self,
+        storer: Arc<dyn Storer>,
+        records: &RecordArgs,
+        stop: &CancellationToken,
+    ) -> anyhow::Result<Serving> {
+        let gateway = Gateway::new(storer, self.args.limits())
+            .with_tokens(self.args.tokens()?)
+            .with_forwarded_headers(&records.forward_header)?
+            .with_sample_ratio(self.args.sample_ratio)
+            .with_origins(&self.args.cors_origin)
+            .with_strategies(self.args.strategies()?);
+        let servers = TaskTracker::new();
+        for bound in self.bound {
+            match bound {
+                Bound::Tcp(server, routes) => servers.spawn(server.serve(routes(&gateway), stop.clone())),
+                Bound::Udp(agent) => servers.spawn(agent.serve(gateway.clone(), stop.clone())),
+            };
         }
         servers.close();
-        Serving(servers)
+        Ok(Serving(servers))
     }
 }
 

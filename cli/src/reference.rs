@@ -10,7 +10,8 @@ use crate::args::Cli;
 const FLAGS_INTRODUCTION: &str = r#"# Flags
 
 Generated from the code. A flag wins over the variable `SPANFERRY_FLAG_NAME`, which wins over the TOML file named by
-`--config`. An empty variable counts as unset. Durations read as `250ms`, `30s` or `7d`, and sizes as `64MiB` or `2GB`.
+`--config`. `KAFKA_BROKERS` and `JAEGER_ENDPOINT` come last, for `--brokers` and `--backend`. An empty variable counts as
+unset. Durations read as `250ms`, `30s` or `7d`, and sizes as `64MiB` or `2GB`.
 An address is `HOST:PORT`, a bare port on loopback, or `off`.
 
 ```toml
@@ -76,7 +77,7 @@ fn flags_page() -> String {
 
 fn metrics_page() -> String {
     let mut page =
-        "# Metrics\n\nGenerated from the code. Every name starts with `spanferry_`, and these are all the labels.\n"
+        "# Metrics\n\nGenerated from the code. Every name starts with `spanferry_`, and these are all the labels, but for\n`group`, which a process with several backends adds to the last two sections.\n"
             .to_owned();
     for (title, metrics) in SECTIONS {
         write!(page, "\n## {title}\n\n| Name | Type | Label | Meaning |\n|---|---|---|---|\n").unwrap();

@@ -1,11 +1,11 @@
 //! Settings that follow their files.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use spanferry_buffer::Secret;
-use spanferry_gateway::{Tls, Tokens};
+use spanferry_gateway::{Strategies, Tls, Tokens};
 use spanferry_schema::Every;
 
 /// A server's TLS, from the flags that start with `prefix`.
@@ -23,7 +23,7 @@ pub fn tls(
         _ => bail!("TLS needs both --{prefix}-cert and --{prefix}-key"),
     };
     let load = |pem: &[String]| Tls::new(&pem[0], &pem[1], pem.get(2).map(String::as_str)).context("cannot set up TLS");
-    follow(files, load, Tls::replace).map(Some)
+    follow("credentials", files, load, Tls::replace).map(Some)
 }
 
 /// One token per line, but for blank lines and comments.
@@ -35,12 +35,19 @@ pub fn tokens(source: Secret) -> anyhow::Result<Tokens> {
         ensure!(!lines.is_empty(), "no token is given");
         Ok(Tokens::new(lines))
     };
-    follow(vec![source], load, Tokens::replace)
+    follow("credentials", vec![source], load, Tokens::replace)
+}
+
+pub fn strategies(file: &Path) -> anyhow::Result<Strategies> {
+    let load = |texts: &[String]| Ok(Strategies::parse(&texts[0])?);
+    follow("sampling strategies", vec![Secret::File(file.into())], load, Strategies::replace)
+        .with_context(|| format!("cannot use the sampling strategies in {}", file.display()))
 }
 
 /// Loads a value from `sources`, and updates it whenever they change. A change that does not load is reported,
 /// and the last good value stays, since files are often replaced one after the other.
 fn follow<T: Clone + Send + 'static>(
+    what: &'static str,
     sources: Vec<Secret>,
     load: fn(&[String]) -> anyhow::Result<T>,
     replace: fn(&T, &T),
@@ -54,7 +61,7 @@ fn follow<T: Clone + Send + 'static>(
         if current != loaded {
             replace(&shared, &load(&current)?);
             loaded = current;
-            tracing::info!("picked up changed credentials");
+            tracing::info!("picked up changed {what}");
         }
         anyhow::Ok(())
     };
@@ -63,7 +70,7 @@ fn follow<T: Clone + Send + 'static>(
         loop {
             std::thread::sleep(Duration::from_secs(1));
             if let Some(error) = refresh().err().filter(|_| warnings.is_due()) {
-                tracing::warn!("keeping the earlier credentials: {error:#}");
+                tracing::warn!("keeping the earlier {what}: {error:#}");
             }
         }
     })?;

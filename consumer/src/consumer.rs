@@ -7,6 +7,7 @@ use spanferry_buffer::kafka::{self, TopicSpec};
 use spanferry_schema::Storer;
 use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
+use tracing::Instrument;
 
 use crate::dead_letters::{self, Folder, LOCAL, Outlet, Post};
 use crate::delivery::{Advice, Delivery};
@@ -82,15 +83,18 @@ impl Consumer {
         let (work, inbox) = tokio::sync::mpsc::unbounded_channel();
         let (reports, report_inbox) = mpsc::channel();
         let (mail, mail_inbox) = tokio::sync::mpsc::unbounded_channel();
-        let post = Post::new(outlet, topic, group, reports.clone());
+        let post = Post::new(outlet, topic, group, settings, reports.clone());
         let books = Books::new(work, mail.clone(), report_inbox, Arc::clone(&advice));
         let delivery = Delivery { settings: settings.clone(), backend, reports, mail, advice, status: status.clone() };
-        let delivery = tokio::spawn(async {
-            tokio::select! {
-                () = delivery.run(inbox) => {}
-                () = post.run(mail_inbox) => {}
+        let delivery = tokio::spawn(
+            async {
+                tokio::select! {
+                    () = delivery.run(inbox) => {}
+                    () = post.run(mail_inbox) => {}
+                }
             }
-        });
+            .in_current_span(),
+        );
         (
             Self {
                 shutdown_timeout: settings.shutdown_timeout,
@@ -129,5 +133,6 @@ impl Consumer {
 pub struct Crashed;
 
 fn spawn<T: Send + 'static>(name: &str, state: T, run: impl FnOnce(T) + Send + 'static) -> std::io::Result<()> {
-    std::thread::Builder::new().name(name.into()).spawn(|| run(state)).map(drop)
+    let span = tracing::Span::current();
+    std::thread::Builder::new().name(name.into()).spawn(move || span.in_scope(|| run(state))).map(drop)
 }

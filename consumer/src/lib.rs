@@ -14,5 +14,5 @@ mod settings;
 mod status;
 
 pub use consumer::{Consumer, Crashed, StartError};
-pub use settings::{CatchUp, DeliverySettings, Settings};
+pub use settings::{CatchUp, DeliverySettings, RecordSettings, Settings};
 pub use status::{BackendStatus, Snapshot, Status};

@@ -17,7 +17,7 @@ pub struct Source {
 }
 
 /// Which client read a record.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Lane {
     /// The group's, which goes on from the commit.
     Backlog,
@@ -62,7 +62,7 @@ impl Parcel {
         let first = self.filter(|index| index == 0);
         let sources = first.span_sources().collect();
         SpanBatch::parse(first.batch.otlp().clone()).map_or(first.clone(), |parsed| Self {
-            batch: parsed.batch,
+            batch: parsed.batch.with_forwarded(self.batch.forwarded().clone()),
             sources,
             ..*self
         })

@@ -114,7 +114,7 @@ impl Replay {
                 gaps.extend((!gap.is_empty()).then_some((record.partition(), gap)));
             }
             if kafka::written(&record).is_some_and(|written| self.period.contains(&written)) {
-                books.read(&record, Lane::Backlog);
+                books.read(&record, Lane::Backlog, &self.settings.records);
             } else {
                 books.ledger.skip_to(record.partition(), record.offset() + 1);
             }

@@ -1,7 +1,9 @@
 use std::time::Duration;
 
+use metrics::Label;
 use spanferry_buffer::Backoff;
 use spanferry_buffer::kafka::KafkaSettings;
+use spanferry_schema::Encoding;
 
 /// What a [`Consumer`](crate::Consumer) reads, and how it delivers it.
 #[derive(Debug, Clone)]
@@ -17,6 +19,8 @@ pub struct Settings {
     pub delivery: DeliverySettings,
     /// What goes first when there is a backlog.
     pub catch_up: CatchUp,
+    /// How records are read.
+    pub records: RecordSettings,
 }
 
 impl Settings {
@@ -28,8 +32,19 @@ impl Settings {
             group: group.into(),
             delivery: DeliverySettings::default(),
             catch_up: CatchUp::Ordered,
+            records: RecordSettings::default(),
         }
     }
+}
+
+/// How records are read.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct RecordSettings {
+    /// Their encoding, or `None` to detect that of each.
+    pub encoding: Option<Encoding>,
+    /// Headers to forward to the backend besides those that a record lists, for records from other programs.
+    pub forward_headers: Vec<String>,
 }
 
 /// What goes first when there is a backlog.
@@ -62,6 +77,8 @@ pub struct DeliverySettings {
     pub linger: Duration,
     /// How long stopping may take. What is unconfirmed by then is read again by the partition's next owner.
     pub shutdown_timeout: Duration,
+    /// Added to its metrics, to tell several consumers in one process apart.
+    pub metric_labels: Vec<(&'static str, String)>,
 }
 
 impl Default for DeliverySettings {
@@ -73,8 +90,15 @@ impl Default for DeliverySettings {
             max_pending_bytes: 24 << 20,
             linger: Duration::from_millis(25),
             shutdown_timeout: Duration::from_secs(10),
+            metric_labels: Vec::new(),
             backoff: Backoff::default(),
             poison_after: Duration::from_secs(300),
         }
+    }
+}
+
+impl DeliverySettings {
+    pub(crate) fn labels(&self, more: &[(&'static str, &'static str)]) -> Vec<Label> {
+        self.metric_labels.iter().map(Label::from).chain(more.iter().map(Label::from)).collect()
     }
 }

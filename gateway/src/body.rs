@@ -4,7 +4,8 @@ use std::io::Read;
 
 use axum::body::{Body, HttpBody};
 use bytes::Bytes;
-use http::HeaderValue;
+use http::header::CONTENT_TYPE;
+use http::{HeaderMap, HeaderValue};
 use http_body_util::BodyExt;
 
 use crate::budget::Reservation;
@@ -13,6 +14,20 @@ use crate::failure::Failure;
 /// 32 MiB: four times what zstd uses at any ordinary level. The decoder allocates it outside the budget.
 const MAX_ZSTD_WINDOW_LOG: u32 = 25;
 const PREALLOCATED_BYTES: usize = 4 << 20;
+
+pub const PROTOBUF: &str = "application/x-protobuf";
+pub const JSON: &str = "application/json";
+pub const THRIFT: &str = "application/x-thrift";
+
+/// The content type without its parameters, and under one name where it has several.
+pub fn media_type(headers: &HeaderMap) -> String {
+    let value = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
+    match &*value.split(';').next().unwrap_or_default().trim().to_ascii_lowercase() {
+        "application/protobuf" => PROTOBUF.into(),
+        "application/vnd.apache.thrift.binary" => THRIFT.into(),
+        other => other.into(),
+    }
+}
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Encoding {

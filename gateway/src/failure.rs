@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
+use http::{HeaderValue, StatusCode};
 use spanferry_schema::{DecodeError, StoreError};
 use tonic::Code;
 
@@ -56,6 +58,18 @@ impl Failure {
                 (StatusCode::SERVICE_UNAVAILABLE, Code::Unavailable)
             }
         }
+    }
+
+    /// An HTTP answer with this body.
+    pub fn answer(&self, body: impl IntoResponse) -> Response {
+        let mut response = (self.status().0, body).into_response();
+        if let Self::Unauthenticated = self {
+            response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        if let Some(delay) = self.retry_after() {
+            response.headers_mut().insert(RETRY_AFTER, delay.as_secs().max(1).into());
+        }
+        response
     }
 
     pub fn retry_after(&self) -> Option<Duration> {

@@ -3,25 +3,28 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use axum::Router;
 use axum::body::Body;
 use bytes::Bytes;
 use http::HeaderMap;
+use http::header::CONTENT_ENCODING;
 use metrics::{counter, histogram};
-use spanferry_schema::{DecodeError, Parsed, Refusal, Storer};
+use spanferry_schema::{DecodeError, ForwardError, Forwarded, Parsed, Refusal, SpanBatch, Storer};
 use tokio::sync::Semaphore;
 
 use crate::body::{self, Encoding};
 use crate::budget::{Budget, Reservation};
 use crate::failure::Failure;
-use crate::{Tokens, otlp};
+use crate::{Origin, Strategies, Tokens};
 
 const ACCEPTED: &str = "spanferry_spans_accepted_total";
 const LATENCY: &str = "spanferry_acknowledgement_duration_seconds";
 const REFUSED: &str = "spanferry_spans_refused_total";
+const SAMPLED_OUT: &str = "spanferry_spans_sampled_out_total";
 const REQUESTS_REFUSED: &str = "spanferry_requests_refused_total";
 /// Work on more bytes than this would hold up other connections, so it moves to a blocking thread.
 const INLINE_BYTES: usize = 2 << 20;
+/// What a datagram is charged beyond its bytes, for the task that waits until it is stored.
+const DATAGRAM_OVERHEAD: usize = 4 << 10;
 
 /// What senders may ask of a [`Gateway`].
 #[derive(Debug, Clone)]
@@ -58,18 +61,31 @@ pub struct Gateway {
     /// One per core. More would be no faster, and each thread keeps memory of its own.
     heavy_work: Arc<Semaphore>,
     tokens: Option<Tokens>,
+    forward_headers: Arc<[String]>,
+    sample_ratio: f64,
+    pub(crate) origins: Arc<[Origin]>,
+    pub(crate) strategies: Strategies,
 }
 
 /// A request's bytes, and the memory that they are allowed.
 pub(crate) struct Payload {
     pub bytes: Bytes,
     reservation: Reservation,
+    forwarded: Forwarded,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Parser {
+    Otlp(fn(Bytes) -> Result<Parsed, DecodeError>),
+    /// It builds a tree, which takes many times as long.
+    Foreign(fn(Bytes) -> Result<Parsed, DecodeError>),
 }
 
 impl Gateway {
     /// A gateway that acknowledges what `storer` has stored.
     pub fn new(storer: Arc<dyn Storer>, mut limits: Limits) -> Self {
         counter!(ACCEPTED).increment(0);
+        counter!(SAMPLED_OUT).increment(0);
         let _ = histogram!(LATENCY);
         for reason in ["invalid", "too_large", "unavailable"] {
             counter!(REFUSED, "reason" => reason).increment(0);
@@ -80,7 +96,17 @@ impl Gateway {
         limits.request_bytes = limits.request_bytes.min(1 << 30);
         let budget = Budget::new(limits.in_flight_bytes.max(2 * limits.request_bytes + 16));
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        Self { storer, limits, budget, heavy_work: Arc::new(Semaphore::new(cores)), tokens: None }
+        Self {
+            storer,
+            limits,
+            budget,
+            heavy_work: Arc::new(Semaphore::new(cores)),
+            tokens: None,
+            forward_headers: Arc::default(),
+            sample_ratio: 1.0,
+            origins: Arc::default(),
+            strategies: Strategies::default(),
+        }
     }
 
     /// Requires one of the bearer tokens, if they are given.
@@ -89,14 +115,49 @@ impl Gateway {
         Self { tokens, ..self }
     }
 
-    /// OTLP over HTTP, at `/v1/traces`.
-    pub fn otlp_http(&self) -> Router {
-        otlp::http::router(self.clone())
+    /// Has these request headers travel with their spans to the backend.
+    pub fn with_forwarded_headers(self, names: &[String]) -> Result<Self, ForwardError> {
+        let names: std::collections::BTreeSet<_> =
+            names.iter().map(|name| Forwarded::check_name(name)).collect::<Result<_, _>>()?;
+        Forwarded::new(names.iter().map(|name| (&**name, &[][..])))?;
+        Ok(Self { forward_headers: names.into_iter().collect(), ..self })
     }
 
-    /// OTLP over gRPC.
-    pub fn otlp_grpc(&self) -> Router {
-        otlp::grpc::router(self.clone())
+    /// Keeps only this share of the traces, chosen by ID. The others are acknowledged and dropped.
+    #[must_use]
+    pub fn with_sample_ratio(self, sample_ratio: f64) -> Self {
+        Self { sample_ratio, ..self }
+    }
+
+    /// Lets web pages of these origins send OTLP and Zipkin over HTTP.
+    #[must_use]
+    pub fn with_origins(self, origins: &[Origin]) -> Self {
+        Self { origins: origins.into(), ..self }
+    }
+
+    /// Sets what services are told about sampling.
+    #[must_use]
+    pub fn with_strategies(self, strategies: Strategies) -> Self {
+        Self { strategies, ..self }
+    }
+
+    /// All steps, for a plain HTTP request.
+    pub(crate) async fn receive(
+        &self,
+        headers: &HeaderMap,
+        mut body: Body,
+        parser: Result<Parser, Failure>,
+    ) -> Result<Option<Refusal>, Failure> {
+        let steps = async {
+            let (parser, encoding) = (parser?, Encoding::from_header(headers.get(CONTENT_ENCODING))?);
+            let payload = self.read(headers, &mut body, 0).await?;
+            self.accept(self.decompress(payload, encoding).await?, parser).await
+        };
+        let outcome = steps.await;
+        if let Err(failure) = &outcome {
+            self.refuse(failure, &mut body).await;
+        }
+        outcome
     }
 
     /// Reads an admitted sender's body, which may exceed the request limit by `framing` bytes.
@@ -104,28 +165,49 @@ impl Gateway {
         if self.tokens.as_ref().is_some_and(|tokens| !tokens.admit(headers)) {
             return Err(Failure::Unauthenticated);
         }
+        let named = self
+            .forward_headers
+            .iter()
+            .flat_map(|name| headers.get_all(name).into_iter().map(|value| (&**name, value.as_bytes())));
+        let forwarded = Forwarded::new(named.filter(|(_, value)| !value.is_empty()))
+            .map_err(|error| Failure::Malformed(error.to_string()))?;
         let mut reservation = self.budget.reservation();
         let reading = body::read(body, self.limits.request_bytes + framing, &mut reservation);
         let bytes =
             tokio::time::timeout(self.limits.read_timeout, reading).await.map_err(|_| Failure::Incomplete)??;
-        Ok(Payload { bytes, reservation })
+        Ok(Payload { bytes, reservation, forwarded })
+    }
+
+    /// Takes a datagram, if there is room for it.
+    pub(crate) fn hold(&self, bytes: Bytes) -> Result<Payload, Failure> {
+        let mut reservation = self.budget.reservation();
+        reservation.grow(bytes.len() + DATAGRAM_OVERHEAD)?;
+        Ok(Payload { bytes, reservation, forwarded: Forwarded::default() })
+    }
+
+    pub(crate) async fn decompress(&self, mut payload: Payload, encoding: Encoding) -> Result<Payload, Failure> {
+        let limit = self.limits.request_bytes;
+        self.compute(if encoding == Encoding::Identity { 0 } else { payload.bytes.len() * 8 }, move || {
+            payload.bytes = body::decompress(payload.bytes, encoding, limit, &mut payload.reservation)?;
+            Ok(payload)
+        })
+        .await
     }
 
     /// Returns once the spans are stored, with those that never will be.
-    pub(crate) async fn accept(
-        &self,
-        payload: Payload,
-        encoding: Encoding,
-        parse: fn(Bytes) -> Result<Parsed, DecodeError>,
-    ) -> Result<Option<Refusal>, Failure> {
-        let (started, limit) = (Instant::now(), self.limits.request_bytes);
-        let Payload { bytes, mut reservation } = payload;
-        let (bytes, _reservation) = self
-            .compute(if encoding == Encoding::Identity { 0 } else { bytes.len() * 8 }, move || {
-                body::decompress(bytes, encoding, limit, &mut reservation).map(|bytes| (bytes, reservation))
-            })
-            .await?;
-        let Parsed { batch, refused: invalid, .. } = self.compute(bytes.len(), move || Ok(parse(bytes)?)).await?;
+    pub(crate) async fn accept(&self, payload: Payload, parser: Parser) -> Result<Option<Refusal>, Failure> {
+        let (started, Payload { bytes, mut reservation, forwarded }) = (Instant::now(), payload);
+        let (received, (parse, effort)) = (
+            bytes.len(),
+            match parser {
+                Parser::Otlp(parse) => (parse, 1),
+                Parser::Foreign(parse) => (parse, 16),
+            },
+        );
+        let Parsed { batch, refused: invalid, .. } = self.compute(received * effort, move || Ok(parse(bytes)?)).await?;
+        // Conversion can grow a request. Charging more than the limit would have it refused for good.
+        reservation.grow(batch.otlp().len().min(self.limits.request_bytes).saturating_sub(received))?;
+        let (batch, sampled_out) = self.sample(batch.with_forwarded(forwarded));
         let spans = batch.len() as u64;
         let stored = if batch.is_empty() { Ok(Default::default()) } else { self.storer.store(batch).await };
         let oversized = stored.map_err(Failure::from).inspect_err(|failure| {
@@ -140,8 +222,20 @@ impl Gateway {
         }
         counter!(ACCEPTED)
             .increment(spans.saturating_sub(oversized.refused.as_ref().map_or(0, |refused| refused.spans)));
+        counter!(SAMPLED_OUT).increment(sampled_out);
         histogram!(LATENCY).record(started.elapsed());
         Ok(Refusal::join(invalid, oversized.refused))
+    }
+
+    /// The spans that are kept, and how many are not.
+    fn sample(&self, batch: SpanBatch) -> (SpanBatch, u64) {
+        if self.sample_ratio >= 1.0 {
+            return (batch, 0);
+        }
+        let is_kept: Vec<bool> = batch.ids().map(|(trace_id, _)| trace_id.is_sampled(self.sample_ratio)).collect();
+        let kept = batch.filter(|index| is_kept[index]);
+        let sampled_out = (batch.len() - kept.len()) as u64;
+        (kept, sampled_out)
     }
 
     /// Counts a refused request, and lets its sender finish so that it sees the answer.

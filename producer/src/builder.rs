@@ -3,6 +3,7 @@ use std::time::Duration;
 
 use spanferry_buffer::disk;
 use spanferry_buffer::kafka::{self, KafkaSettings, TopicSpec, WriterSettings};
+use spanferry_schema::Encoding;
 
 use crate::KafkaStorer;
 
@@ -27,6 +28,9 @@ pub enum StartError {
     /// The spool's folder cannot be used.
     #[error("cannot open the spool: {0}")]
     Spool(disk::Error),
+    /// Records cannot be written in this encoding.
+    #[error("{0} can only be read; choose another encoding")]
+    Encoding(Encoding),
     /// The system refused a thread or memory.
     #[error("cannot start the spool: {0}")]
     System(#[from] std::io::Error),
@@ -38,6 +42,7 @@ pub enum StartError {
 pub struct Builder {
     pub(crate) writer: WriterSettings,
     pub(crate) partitioner: Partitioner,
+    pub(crate) encoding: Encoding,
     pub(crate) max_pending_bytes: usize,
     pub(crate) spool: Option<(PathBuf, u64)>,
 }
@@ -45,7 +50,13 @@ pub struct Builder {
 impl Builder {
     pub(crate) fn new(kafka: KafkaSettings) -> Self {
         let writer = WriterSettings::new(kafka, TopicSpec::new("otlp_spans"));
-        Self { writer, partitioner: Partitioner::default(), max_pending_bytes: 256 << 20, spool: None }
+        Self {
+            writer,
+            partitioner: Partitioner::default(),
+            encoding: Encoding::default(),
+            max_pending_bytes: 256 << 20,
+            spool: None,
+        }
     }
 
     /// The topic, `otlp_spans` by default, and how to create it.
@@ -57,6 +68,12 @@ impl Builder {
     /// How a trace ID picks its partition.
     pub fn partitioner(mut self, partitioner: Partitioner) -> Self {
         self.partitioner = partitioner;
+        self
+    }
+
+    /// The records' encoding. Any but the default, OTLP protobuf, is slower and keeps less of a span.
+    pub fn encoding(mut self, encoding: Encoding) -> Self {
+        self.encoding = encoding;
         self
     }
 
@@ -81,6 +98,9 @@ impl Builder {
 
     /// Returns at once and connects in the background.
     pub fn start(mut self) -> Result<KafkaStorer, StartError> {
+        if !self.encoding.is_written() {
+            return Err(StartError::Encoding(self.encoding));
+        }
         let partitioner = match self.partitioner {
             Partitioner::Fnv1a => "fnv1a_random",
             Partitioner::Murmur2 => "murmur2_random",

@@ -7,9 +7,9 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use spanferry_buffer::disk::{self, DiskStorer, Position};
 use spanferry_buffer::kafka::TopicWriter;
-use spanferry_schema::SpanBatch;
+use spanferry_schema::{Encoding, SpanBatch};
 
-use crate::write::write;
+use crate::write::{value_room, write};
 
 /// How much is on its way to Kafka at once.
 const ROUND_BYTES: usize = 4 << 20;
@@ -19,10 +19,10 @@ const LEAST_BURST_BYTES: usize = 32 << 10;
 /// Batches, each with the position behind its entry.
 type Round = VecDeque<(SpanBatch, Position)>;
 
-pub async fn run(disk: &DiskStorer, writer: &TopicWriter, is_stuck: &AtomicBool) {
+pub async fn run(disk: &DiskStorer, writer: &TopicWriter, encoding: Encoding, is_stuck: &AtomicBool) {
     let mut burst_bytes = ROUND_BYTES;
     loop {
-        let drained = drain_round(disk, writer, &mut burst_bytes).await;
+        let drained = drain_round(disk, writer, encoding, &mut burst_bytes).await;
         is_stuck.store(drained.is_err(), Ordering::Relaxed);
         match drained {
             Ok(true) => tokio::task::yield_now().await,
@@ -36,15 +36,21 @@ pub async fn run(disk: &DiskStorer, writer: &TopicWriter, is_stuck: &AtomicBool)
 }
 
 /// Whether there was anything to do. Entries are released only once Kafka has confirmed them.
-async fn drain_round(disk: &DiskStorer, writer: &TopicWriter, burst_bytes: &mut usize) -> Result<bool, disk::Error> {
+async fn drain_round(
+    disk: &DiskStorer,
+    writer: &TopicWriter,
+    encoding: Encoding,
+    burst_bytes: &mut usize,
+) -> Result<bool, disk::Error> {
     let (mut round, end) = read_round(disk)?;
     while !round.is_empty() {
         let Ok(connection) = writer.connection(Duration::from_secs(60)).await else { continue };
         for (batch, behind) in &mut round {
-            *batch = without_oversized(disk, batch, *behind, connection.max_record_bytes())?;
+            *batch =
+                without_oversized(disk, batch, *behind, encoding, value_room(batch, connection.max_record_bytes()))?;
         }
         let burst = take_burst(&mut round, *burst_bytes);
-        let outcomes = join_all(burst.iter().map(|(batch, _)| write(&connection, batch))).await;
+        let outcomes = join_all(burst.iter().map(|(batch, _)| write(&connection, batch, encoding))).await;
         // On a slow link, a burst's last records time out however often it is sent.
         let adjusted = if outcomes.iter().all(Result::is_ok) { *burst_bytes / 4 * 5 } else { *burst_bytes / 2 };
         *burst_bytes = adjusted.clamp(LEAST_BURST_BYTES, ROUND_BYTES);
@@ -95,13 +101,20 @@ fn without_oversized(
     disk: &DiskStorer,
     batch: &SpanBatch,
     behind: Position,
+    encoding: Encoding,
     limit: usize,
 ) -> Result<SpanBatch, disk::Error> {
-    let fitted = batch.fit(limit);
-    if let Some(refusal) = fitted.refused {
-        let oversized = batch.filter(|index| batch.record_bytes(index) > limit);
+    let (fitted, oversized) = encoding.fit(batch, limit);
+    if let Some((refusal, oversized)) = fitted.refused.zip(oversized) {
         let kept_in = disk.set_aside_oversized(behind, &oversized, limit)?;
-        tracing::error!(refusal.spans, ?kept_in, "set aside spooled spans that Kafka cannot take: {}", refusal.reason);
+        let forwarded = Vec::from_iter(batch.forwarded().iter());
+        tracing::error!(
+            refusal.spans,
+            ?kept_in,
+            ?forwarded,
+            "set aside spooled spans that Kafka cannot take: {}",
+            refusal.reason
+        );
     }
     Ok(fitted.batch)
 }

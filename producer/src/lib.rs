@@ -25,5 +25,5 @@ pub use builder::{Builder, Partitioner, StartError};
 pub use spanferry_buffer::Secret;
 pub use spanferry_buffer::disk::DiskStatus;
 pub use spanferry_buffer::kafka::{KafkaSettings, TopicSpec};
-pub use spanferry_schema::{SpanBatch, StoreError, Stored, Storer};
+pub use spanferry_schema::{Encoding, SpanBatch, StoreError, Stored, Storer};
 pub use storer::KafkaStorer;

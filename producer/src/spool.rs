@@ -8,7 +8,7 @@ use std::thread::JoinHandle;
 use metrics::counter;
 use spanferry_buffer::disk::DiskStorer;
 use spanferry_buffer::kafka::TopicWriter;
-use spanferry_schema::{SpanBatch, StoreError, Storer};
+use spanferry_schema::{Encoding, SpanBatch, StoreError, Storer};
 use tokio_util::sync::CancellationToken;
 
 use crate::{StartError, drain};
@@ -23,14 +23,15 @@ pub struct Spool {
 }
 
 impl Spool {
-    pub fn start(folder: &Path, max_bytes: u64, writer: TopicWriter) -> Result<Self, StartError> {
+    pub fn start(folder: &Path, max_bytes: u64, writer: TopicWriter, encoding: Encoding) -> Result<Self, StartError> {
         counter!(SPOOLED).increment(0);
         let disk = Arc::new(DiskStorer::open(folder, max_bytes).map_err(StartError::Spool)?);
         let mut spool = Self { disk, drain_is_stuck: Arc::default(), stop: CancellationToken::new(), drain: None };
         let (disk, is_stuck, stop) = (Arc::clone(&spool.disk), Arc::clone(&spool.drain_is_stuck), spool.stop.clone());
         // A runtime of its own lets the drain block on the disk, and work in programs that have none.
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
-        let drain = move || _ = runtime.block_on(stop.run_until_cancelled(drain::run(&disk, &writer, &is_stuck)));
+        let drain =
+            move || _ = runtime.block_on(stop.run_until_cancelled(drain::run(&disk, &writer, encoding, &is_stuck)));
         spool.drain = Some(std::thread::Builder::new().name("spool-drain".into()).spawn(drain)?);
         Ok(spool)
     }

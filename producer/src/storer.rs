@@ -3,16 +3,14 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use spanferry_buffer::kafka::{self, Connection, KafkaSettings, TopicWriter};
-use spanferry_schema::{Outage, SpanBatch, StoreError, Stored, Storer, async_trait};
+use spanferry_schema::{Encoding, Outage, SpanBatch, StoreError, Stored, Storer, async_trait};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use crate::spool::Spool;
-use crate::write::{RECORD_BYTES, Unwritten, write};
+use crate::write::{Unwritten, value_room, write};
 use crate::{Builder, DiskStatus, StartError};
 
-/// Every record repeats its resource, so a small request with a huge resource and many traces could fill a cluster.
-const MAX_EXPANDED_BYTES: usize = 1 << 30;
 /// librdkafka looks for timed-out records once a second.
 const REPORT_DELAY: Duration = Duration::from_millis(1500);
 /// How long the first batches wait to learn whether Kafka is there.
@@ -22,6 +20,7 @@ const FIRST_CONNECTION: Duration = Duration::from_secs(1);
 /// to its spool, if it has one.
 pub struct KafkaStorer {
     writer: TopicWriter,
+    encoding: Encoding,
     spool: Option<Spool>,
     timeout: Duration,
     pending: Semaphore,
@@ -38,12 +37,14 @@ impl KafkaStorer {
 
     pub(crate) fn start(builder: Builder) -> Result<Self, StartError> {
         let max_pending_bytes = builder.max_pending_bytes.clamp(1, u32::MAX as usize).min(Semaphore::MAX_PERMITS);
-        let timeout = builder.writer.timeout;
+        let (timeout, encoding) = (builder.writer.timeout, builder.encoding);
         let writer = TopicWriter::start(builder.writer)?;
-        let spool =
-            builder.spool.map(|(folder, max_bytes)| Spool::start(&folder, max_bytes, writer.clone())).transpose()?;
+        let spool = builder
+            .spool
+            .map(|(folder, max_bytes)| Spool::start(&folder, max_bytes, writer.clone(), encoding))
+            .transpose()?;
         let pending = Semaphore::new(max_pending_bytes);
-        Ok(Self { writer, spool, timeout, pending, max_pending_bytes, max_record_bytes: usize::MAX.into() })
+        Ok(Self { writer, encoding, spool, timeout, pending, max_pending_bytes, max_record_bytes: usize::MAX.into() })
     }
 
     /// Why Kafka cannot be written to just now, if it cannot.
@@ -77,10 +78,10 @@ impl KafkaStorer {
 
     async fn write(&self, connection: &Connection, batch: SpanBatch) -> Result<(), Unwritten> {
         if self.spool.is_none() {
-            return write(connection, &batch).await;
+            return write(connection, &batch, self.encoding).await;
         }
         // A large batch on a slow link has no record that times out, yet its sender's patience ends.
-        let written = timeout(self.timeout + REPORT_DELAY, write(connection, &batch)).await;
+        let written = timeout(self.timeout + REPORT_DELAY, write(connection, &batch, self.encoding)).await;
         written.unwrap_or_else(|_| Err(Unwritten { batch, error: kafka::Error::Failed("it is too slow".into()) }))
     }
 
@@ -105,8 +106,9 @@ impl Storer for KafkaStorer {
             Err(_) => self.max_record_bytes.load(Ordering::Relaxed),
         };
         self.max_record_bytes.store(limit, Ordering::Relaxed);
-        let fitted = batch.fit(limit);
-        check_expansion(&fitted.batch)?;
+        // First, since fitting may encode every span with its resource.
+        self.encoding.check_expansion(&batch.fit(limit).batch)?;
+        let (fitted, _) = self.encoding.fit(&batch, value_room(&batch, limit));
         let written = match connection {
             _ if fitted.batch.is_empty() => Ok(()),
             Ok(connection) => self.write(&connection, fitted.batch).await,
@@ -117,14 +119,4 @@ impl Storer for KafkaStorer {
         }
         Ok(Stored::except(fitted.refused))
     }
-}
-
-fn check_expansion(batch: &SpanBatch) -> Result<(), StoreError> {
-    let may_exceed = batch.otlp().len().saturating_mul(batch.len()) > MAX_EXPANDED_BYTES;
-    if may_exceed && batch.records(RECORD_BYTES).total_bytes() > MAX_EXPANDED_BYTES {
-        return Err(StoreError::TooLarge(
-            "with its resources repeated for each trace, the request exceeds 1 GiB; send fewer spans at a time".into(),
-        ));
-    }
-    Ok(())
 }

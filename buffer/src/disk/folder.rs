@@ -18,14 +18,19 @@ fn private_file() -> OpenOptions {
     options
 }
 
+/// Creates a folder that only its owner can enter, and its parents, so that they survive a power cut.
+pub fn create_folder(path: &Path) -> io::Result<()> {
+    let path = std::path::absolute(path)?;
+    let missing = path.ancestors().take_while(|folder| !folder.exists()).count();
+    DirBuilder::new().recursive(true).mode(0o700).create(&path)?;
+    // A new folder is durable only once its parent is synced.
+    path.ancestors().skip(1).take(missing).try_for_each(sync)
+}
+
 impl Folder {
     pub fn create(path: &Path) -> io::Result<Self> {
-        let path = std::path::absolute(path)?;
-        let missing = path.ancestors().take_while(|folder| !folder.exists()).count();
-        DirBuilder::new().recursive(true).mode(0o700).create(path.join("set-aside"))?;
-        // A new folder survives a power cut only once its parent is synced.
-        path.ancestors().take(missing + 1).try_for_each(sync)?;
-        Ok(Self(path))
+        create_folder(&path.join("set-aside"))?;
+        std::path::absolute(path).map(Self)
     }
 
     pub fn existing(path: &Path) -> Self {

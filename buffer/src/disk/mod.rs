@@ -23,6 +23,7 @@ use parking_lot::Mutex;
 
 use self::entry::HEADER_BYTES;
 use self::folder::Folder;
+pub use self::folder::create_folder;
 use self::segment::{Active, Stretch};
 pub use self::storer::{DiskStatus, DiskStorer, Entry};
 pub use self::survey::{Survey, survey};

@@ -2,10 +2,12 @@
 
 use std::io::{self, Read};
 
-use spanferry_schema::SpanBatch;
+use spanferry_schema::{Forwarded, SpanBatch};
 
 /// An OTLP protobuf request in one zstd frame.
 const OTLP_ZSTD: u8 = 1;
+/// Forwarded headers as lines of `name:value`, an empty line, and then the same.
+const HEADERS_OTLP_ZSTD: u8 = 2;
 /// No batch is larger.
 const MAX_BYTES: u64 = 1 << 30;
 
@@ -17,14 +19,29 @@ impl Encoder {
     }
 
     pub fn encode(&mut self, batch: &SpanBatch) -> io::Result<Vec<u8>> {
-        Ok([&[OTLP_ZSTD], &self.0.compress(batch.otlp())?[..]].concat())
+        let frame = self.0.compress(batch.otlp())?;
+        if batch.forwarded().is_empty() {
+            return Ok([&[OTLP_ZSTD], &frame[..]].concat());
+        }
+        let lines: String = batch.forwarded().iter().map(|(name, value)| format!("{name}:{value}\n")).collect();
+        Ok([&[HEADERS_OTLP_ZSTD], lines.as_bytes(), b"\n", &frame].concat())
     }
 }
 
 pub fn decode(payload: &[u8]) -> io::Result<SpanBatch> {
-    let [OTLP_ZSTD, frame @ ..] = payload else { return Err(io::Error::other("a newer Spanferry wrote it")) };
+    let (forwarded, frame) = match payload {
+        [OTLP_ZSTD, frame @ ..] => (Forwarded::default(), frame),
+        [HEADERS_OTLP_ZSTD, rest @ ..] => split_headers(rest).ok_or(io::Error::other("its headers are invalid"))?,
+        _ => return Err(io::Error::other("a newer Spanferry wrote it")),
+    };
     let mut request = Vec::new();
     zstd::Decoder::with_buffer(frame)?.take(MAX_BYTES).read_to_end(&mut request)?;
     let parsed = SpanBatch::parse(request).map_err(io::Error::other)?;
-    parsed.refused.map_or(Ok(parsed.batch), |refused| Err(io::Error::other(refused.reason)))
+    parsed.refused.map_or(Ok(parsed.batch.with_forwarded(forwarded)), |refused| Err(io::Error::other(refused.reason)))
+}
+
+fn split_headers(bytes: &[u8]) -> Option<(Forwarded, &[u8])> {
+    let (lines, rest) = bytes.split_at(bytes.windows(2).position(|pair| pair == b"\n\n")?);
+    let headers = str::from_utf8(lines).ok()?.lines().map(|line| line.split_once(':')).collect::<Option<Vec<_>>>()?;
+    Some((Forwarded::new(headers.into_iter().map(|(name, value)| (name, value.as_bytes()))).ok()?, &rest[2..]))
 }

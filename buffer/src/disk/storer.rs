@@ -7,7 +7,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use metrics::counter;
 use parking_lot::{Condvar, Mutex};
-use spanferry_schema::{Every, Outage, SpanBatch, StoreError, Stored, Storer, async_trait};
+use spanferry_schema::{Encoding, Every, Outage, SpanBatch, StoreError, Stored, Storer, async_trait};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use super::payload::{self, Encoder};
@@ -157,6 +157,8 @@ impl DiskStorer {
 #[async_trait]
 impl Storer for DiskStorer {
     async fn store(&self, batch: SpanBatch) -> Result<Stored, StoreError> {
+        // What is here may go to Kafka one day.
+        Encoding::OtlpProto.check_expansion(&batch)?;
         let permit = Arc::clone(&self.waiting).try_acquire_many_owned(batch.otlp().len().min(MAX_WAITING_BYTES) as u32);
         let permit = permit
             .map_err(|_| StoreError::unavailable(Outage::Throttled, "too many spans are waiting for the disk"))?;

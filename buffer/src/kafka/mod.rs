@@ -2,6 +2,7 @@
 
 mod diagnostics;
 mod error;
+mod headers;
 mod offsets;
 mod scan;
 mod settings;
@@ -10,6 +11,7 @@ mod writer;
 
 pub use diagnostics::Diagnostics;
 pub use error::Error;
+pub use headers::{RecordHeaders, read_headers, write_headers};
 pub use offsets::{Commit, Watermarks, commit_list, commits, offsets_at, watermarks, written};
 pub use scan::Scan;
 pub use settings::KafkaSettings;

@@ -8,9 +8,9 @@ use super::Process;
 use super::page::{Chart, Counters, Figure, Notice, Overview};
 use crate::output::{self, count};
 
-pub fn record_gauges(backlog: &Backlog) {
+pub fn record_gauges(backlog: &Backlog, group: &[(&'static str, String)]) {
     for lag in &backlog.partitions {
-        let labels = [("partition", lag.partition.to_string())];
+        let labels = [group, &[("partition", lag.partition.to_string())]].concat();
         gauge!("spanferry_consumer_lag_records", &labels).set(lag.records() as f64);
         for (name, duration) in
             [("spanferry_consumer_lag_seconds", lag.age), ("spanferry_retention_headroom_seconds", lag.headroom)]
@@ -21,7 +21,7 @@ pub fn record_gauges(backlog: &Backlog) {
         }
     }
     if !backlog.partitions.is_empty() {
-        gauge!("spanferry_consumer_drain_seconds")
+        gauge!("spanferry_consumer_drain_seconds", group)
             .set(backlog.time_to_drain.map_or(f64::INFINITY, |duration| duration.as_secs_f64()));
     }
 }
@@ -70,7 +70,7 @@ impl Process for Observed {
     fn record_gauges(&self) {
         let (backlog, error) = &*self.0.lock();
         gauge!("spanferry_kafka_up").set(u8::from(error.is_none()));
-        record_gauges(backlog);
+        record_gauges(backlog, &[]);
     }
 
     fn overview(&self, _: &Counters) -> Overview {

@@ -23,9 +23,12 @@ pub const SECTIONS: [(&str, &[Metric]); 4] = [
         ("connections_refused_total", Counter, "reason: limit, tls", "Connections closed before any request."),
     ]),
     ("`produce` and `run`, whose disk buffer counts as a spool", &[
-        ("spans_accepted_total", Counter, "", "Spans acknowledged to their senders."),
+        ("spans_accepted_total", Counter, "", "Spans stored and, but for UDP, acknowledged to their senders."),
+        ("spans_sampled_out_total", Counter, "", "Spans acknowledged and left out on purpose, by --sample-ratio."),
         ("spans_refused_total", Counter, "reason: invalid, too_large, unavailable", "Spans read and not acknowledged."),
         ("requests_refused_total", Counter, "reason: unauthenticated, malformed, unsupported, too_large, overloaded, incomplete, unavailable", "Requests refused as a whole."),
+        ("udp_packets_total", Counter, "", "Datagrams read. Absent without a UDP receiver."),
+        ("udp_packets_dropped_total", Counter, "reason: malformed, partly, too_large, overloaded, unavailable, socket_full", "Datagrams whose spans are lost; with `partly`, only the invalid or oversized ones."),
         ("acknowledgement_duration_seconds", Histogram, "", "From a request's last byte until it is stored."),
         ("spans_spooled_total", Counter, "", "Spans that went to the spool instead of Kafka."),
         ("spool_bytes", Gauge, "", "What waits in the spool, compressed."),

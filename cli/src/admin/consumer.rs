@@ -5,24 +5,61 @@ use spanferry_consumer::{BackendStatus, Snapshot, Status};
 
 use super::page::{Counters, Figure, Notice, Overview};
 use super::{Process, backlog};
-use crate::output::{count, span_of_time};
+use crate::output::{count, or_unknown, span_of_time};
 
-impl Process for Status {
+/// The consumer of each backend, by its group.
+pub struct Groups(pub Vec<(String, Status)>);
+
+impl Groups {
+    fn snapshots(&self) -> impl Iterator<Item = (&str, Snapshot)> {
+        self.0.iter().map(|(group, status)| (group.as_str(), status.snapshot()))
+    }
+
+    pub fn record_delivery_gauges(&self) {
+        for (group, Snapshot { backlog, backend, .. }) in self.snapshots() {
+            let labels = Vec::from_iter((self.0.len() > 1).then(|| ("group", group.to_owned())));
+            backlog::record_gauges(&backlog, &labels);
+            gauge!("spanferry_backend_up", &labels).set(u8::from(!backend.down));
+            gauge!("spanferry_backend_backoff_seconds", &labels).set(backend.backoff);
+            gauge!("spanferry_backend_concurrency", &labels).set(backend.concurrency as f64);
+            if let Some(limit) = backend.rate_limit {
+                gauge!("spanferry_backend_rate_limit", &labels).set(limit);
+            }
+        }
+    }
+
+    fn table(&self) -> Vec<Vec<String>> {
+        let row = |(group, Snapshot { backlog, backend, spans_delivered, .. }): (&str, Snapshot)| {
+            let state = if backend.down { "down" } else { "up" };
+            let [delivered, lag] = [spans_delivered as f64, backlog.records() as f64].map(count);
+            vec![group.into(), state.into(), delivered, lag, or_unknown(backlog.age())]
+        };
+        let header = ["Group", "Backend", "Delivered", "Lag", "Behind"].map(String::from).into();
+        [header].into_iter().chain(self.snapshots().map(row)).collect()
+    }
+}
+
+impl Process for Groups {
     /// A backend outage is what the consumer is for, so it leaves it ready.
     fn readiness(&self) -> Result<(), String> {
-        self.snapshot().buffer_error.map_or(Ok(()), Err)
+        self.snapshots().find_map(|(_, snapshot)| snapshot.buffer_error).map_or(Ok(()), Err)
     }
 
     fn record_gauges(&self) {
-        let snapshot = self.snapshot();
-        gauge!("spanferry_kafka_up").set(u8::from(snapshot.buffer_error.is_none()));
-        record_gauges(&snapshot);
+        gauge!("spanferry_kafka_up").set(u8::from(self.readiness().is_ok()));
+        self.record_delivery_gauges();
     }
 
     fn overview(&self, counters: &Counters) -> Overview {
-        let snapshot = self.snapshot();
+        let worst = self.snapshots().max_by_key(|(_, snapshot)| (snapshot.backend.down, snapshot.backlog.records()));
+        let (group, snapshot) = worst.unwrap_or_default();
         let mut overview = backlog::overview("consumer", &snapshot.backlog, snapshot.buffer_error.as_deref());
-        overview.notices.push(backend_notice(&snapshot.backend));
+        let mut notice = backend_notice(&snapshot.backend);
+        if self.0.len() > 1 {
+            notice.detail = format!("The lag shown is that of {group}, which is furthest behind. {}", notice.detail);
+            overview.tables.insert(0, ("Backends", self.table()));
+        }
+        overview.notices.push(notice);
         let expired = counters.total("records_expired_total");
         if expired > 0.0 {
             overview
@@ -39,16 +76,6 @@ impl Process for Status {
         let columns = [("dead_letters_total", "Letters"), ("spans_dead_lettered_total", "Spans")];
         overview.tables.push(("Dead letters", counters.by_reason(&columns)));
         overview
-    }
-}
-
-pub fn record_gauges(snapshot: &Snapshot) {
-    backlog::record_gauges(&snapshot.backlog);
-    gauge!("spanferry_backend_up").set(u8::from(!snapshot.backend.down));
-    gauge!("spanferry_backend_backoff_seconds").set(snapshot.backend.backoff);
-    gauge!("spanferry_backend_concurrency").set(snapshot.backend.concurrency as f64);
-    if let Some(limit) = snapshot.backend.rate_limit {
-        gauge!("spanferry_backend_rate_limit").set(limit);
     }
 }
 

@@ -34,7 +34,7 @@ impl Process for KafkaStorer {
         notices.extend(spool.as_ref().and_then(set_aside_notice));
         let spool_figure =
             spool.as_ref().map_or(Figure::new("Spool", "off", ""), |spool| disk_figure("In the spool", spool));
-        Overview {
+        let mut overview = Overview {
             role: "gateway",
             notices,
             flow: vec![
@@ -52,7 +52,19 @@ impl Process for KafkaStorer {
             ],
             chart: Chart { title: "Spool, in KiB", value: spool.map_or(0.0, |spool| spool.bytes as f64 / 1024.0) },
             tables: vec![("Refused requests", counters.by_reason(&[("requests_refused_total", "Requests")]))],
-        }
+        };
+        add_drops(&mut overview, counters);
+        overview
+    }
+}
+
+/// What sampling left out on purpose, and what UDP lost, once there is any.
+pub fn add_drops(overview: &mut Overview, counters: &Counters) {
+    if counters.total("spans_sampled_out_total") > 0.0 {
+        overview.figures.push(counters.figure("Sampled out", "spans_sampled_out_total", "spans"));
+    }
+    if counters.total("udp_packets_dropped_total") > 0.0 {
+        overview.tables.push(("Dropped UDP packets", counters.by_reason(&[("udp_packets_dropped_total", "Packets")])));
     }
 }
 

@@ -25,6 +25,7 @@ use spanferry_store::Store;
 use tokio_util::sync::CancellationToken;
 
 pub use self::backlog::Observed;
+pub use self::consumer::Groups;
 use self::page::{Counters, Frame, History, Overview};
 pub use self::whole::{Buffer, Whole};
 use crate::args::AdminArgs;
@@ -89,7 +90,10 @@ impl Admin {
         });
         // Even without an address, since rendering is also what empties the histograms' buffers.
         tokio::spawn(keep_history(Arc::clone(&shared)));
-        let Some(server) = listen(flag, address).await? else { return Ok(()) };
+        if address == "off" {
+            return Ok(());
+        }
+        let server = listen(flag, address).await?;
         let mut router =
             Router::new().route("/", get(status_page)).route("/metrics", get(metrics)).with_state(Arc::clone(&shared));
         if let Some(store) = &shared.site.store {

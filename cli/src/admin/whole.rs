@@ -3,12 +3,11 @@
 use std::sync::Arc;
 
 use spanferry_buffer::disk::DiskStorer;
-use spanferry_consumer::Status;
 use spanferry_producer::KafkaStorer;
 use spanferry_schema::Storer;
 
 use super::page::{Counters, Notice, Overview};
-use super::{Process, consumer, gateway};
+use super::{Groups, Process, gateway};
 
 #[derive(Clone)]
 pub enum Buffer {
@@ -32,7 +31,7 @@ impl Buffer {
 /// Both halves in one process.
 pub struct Whole {
     pub buffer: Buffer,
-    pub consumer: Status,
+    pub groups: Groups,
 }
 
 impl Process for Whole {
@@ -47,7 +46,7 @@ impl Process for Whole {
     }
 
     fn record_gauges(&self) {
-        consumer::record_gauges(&self.consumer.snapshot());
+        self.groups.record_delivery_gauges();
         match &self.buffer {
             Buffer::Kafka(storer) => storer.record_gauges(),
             Buffer::Disk(disk) => gateway::record_disk_gauges(&disk.status()),
@@ -55,7 +54,7 @@ impl Process for Whole {
     }
 
     fn overview(&self, counters: &Counters) -> Overview {
-        let mut overview = Overview { role: "pipeline", ..self.consumer.overview(counters) };
+        let mut overview = Overview { role: "pipeline", ..self.groups.overview(counters) };
         overview.flow[0] = counters.figure("Accepted", "spans_accepted_total", "spans");
         let disk = match &self.buffer {
             Buffer::Kafka(storer) => storer.spool_status(),
@@ -68,6 +67,7 @@ impl Process for Whole {
             // A disk log is capped in size, and nothing in it expires.
             if self.buffer.kafka().is_none() { overview.figures[1] = figure } else { overview.figures.push(figure) }
         }
+        gateway::add_drops(&mut overview, counters);
         overview
     }
 }

@@ -1,10 +1,25 @@
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::Args;
 use spanferry_gateway::{Tls, Tokens};
 
-use super::secret;
+use super::{address, duration, secret};
 use crate::reload;
+
+/// The flags of commands that run until they are stopped.
+#[derive(Args)]
+#[command(next_help_heading = "General")]
+pub struct ServiceArgs {
+    /// Address for the web pages, /metrics, /healthz and /readyz, or `off`
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9464", value_parser = address)]
+    pub admin: String,
+    #[command(flatten)]
+    pub access: AdminArgs,
+    /// How long stopping may take
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration)]
+    pub shutdown_timeout: Duration,
+}
 
 #[derive(Args)]
 #[command(next_help_heading = "General")]

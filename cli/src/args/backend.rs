@@ -2,21 +2,22 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use clap::{Args, ValueEnum};
-use spanferry_buffer::Secret;
 use spanferry_consumer::backend::{self, BackendSettings, Compression};
 use spanferry_schema::Storer;
 use spanferry_store::Store;
 
-use super::{DataDir, duration, secret};
+use super::targets::{self, Target};
+use super::{DataDir, Listener, duration, headers, identity, secret};
 
 #[derive(Args)]
 #[command(next_help_heading = "Backend")]
 pub struct BackendArgs {
-    /// http(s)://HOST:4318 for OTLP/HTTP, grpc(s)://HOST:4317 for OTLP/gRPC, or an own store: sqlite:PATH or postgres://...
-    #[arg(long, value_name = "URL", required = true)]
-    backend: Option<String>,
+    /// http(s):// or grpc(s):// for OTLP, zipkin+http(s)://, jaeger+http(s)://, file:PATH, stdout, or an own store:
+    /// sqlite:PATH or postgres://. Repeat it, or give one per line: each gets its own group, which GROUP=URL names
+    #[arg(long, value_name = "URL", required = true, value_delimiter = '\n')]
+    backend: Vec<String>,
     /// How long one request may take
     #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = duration)]
     backend_timeout: Duration,
@@ -51,9 +52,15 @@ pub struct RetentionArgs {
 }
 
 impl RetentionArgs {
-    /// Deletes old spans in the background, until the process ends.
-    pub fn enforce(&self, store: Option<Store>) {
-        let (Some(store), age) = (store, self.store_retention) else { return };
+    /// Deletes old spans in the background, until the process ends. Returns the store that is queried.
+    pub fn enforce(&self, backends: &[Backend]) -> Option<Store> {
+        let mut stores = backends.iter().filter_map(|backend| backend.store.clone());
+        stores.clone().for_each(|store| self.expire(store));
+        stores.next()
+    }
+
+    fn expire(&self, store: Store) {
+        let age = self.store_retention;
         tokio::spawn(async move {
             loop {
                 tokio::time::sleep((age / 4).clamp(Duration::from_secs(1), Duration::from_secs(60))).await;
@@ -73,14 +80,16 @@ enum Codec {
 }
 
 pub struct Backend {
+    /// The consumer group that feeds it.
+    pub group: String,
     pub storer: Arc<dyn Storer>,
     /// The same, if it is an own store and so can be queried.
     pub store: Option<Store>,
 }
 
-impl From<Store> for Backend {
-    fn from(store: Store) -> Self {
-        Self { storer: Arc::new(store.clone()), store: Some(store) }
+impl Backend {
+    fn own(group: String, store: Store) -> Self {
+        Self { group, storer: Arc::new(store.clone()), store: Some(store) }
     }
 }
 
@@ -95,44 +104,67 @@ pub fn open_store(url: &str, ca: Option<&Path>) -> anyhow::Result<Option<Store>>
 
 impl BackendArgs {
     pub fn is_given(&self) -> bool {
-        self.backend.is_some()
+        !targets::parse(&self.backend).is_empty()
     }
 
-    pub fn open(&self) -> anyhow::Result<Backend> {
-        let url = self.backend.as_deref().context("name the backend with --backend")?;
-        match open_store(url, self.backend_ca.as_deref())? {
-            Some(store) => Ok(store.into()),
-            None => Ok(Backend { storer: self.open_otlp(url)?, store: None }),
+    /// The only backend, or that of `group`.
+    pub fn open_one(&self, group: &str) -> anyhow::Result<Backend> {
+        let all = targets::parse(&self.backend);
+        let target = targets::choose(&all, group)?;
+        self.open(target.group.unwrap_or(group).into(), target, &all)
+    }
+
+    /// Refuses a backend that is one of this process's own receivers.
+    pub fn check_no_loop(&self, listeners: &[Listener]) -> anyhow::Result<()> {
+        for Listener { flag, address, .. } in listeners.iter().filter(|listener| listener.routes.is_some()) {
+            ensure!(
+                !targets::parse(&self.backend).iter().any(|target| target.points_at(address)),
+                "the backend is this process's own --{flag}, so spans would go in circles; check --backend and JAEGER_ENDPOINT"
+            );
         }
+        Ok(())
+    }
+
+    pub fn open_all(&self, group: &str) -> anyhow::Result<Vec<Backend>> {
+        let all = targets::parse(&self.backend);
+        ensure!(!all.is_empty(), "name the backend with --backend");
+        targets::with_groups(&all, group)?.into_iter().map(|(group, target)| self.open(group, target, &all)).collect()
     }
 
     /// Without `--backend`, the store in the data folder.
-    pub fn open_or_own(&self, data: &DataDir) -> anyhow::Result<Backend> {
-        if self.is_given() { self.open() } else { Ok(Store::sqlite(data.database())?.into()) }
+    pub fn open_or_own(&self, group: &str, data: &DataDir) -> anyhow::Result<Vec<Backend>> {
+        if self.is_given() {
+            self.open_all(group)
+        } else {
+            Ok(vec![Backend::own(group.into(), Store::sqlite(data.database())?)])
+        }
     }
 
-    fn open_otlp(&self, url: &str) -> anyhow::Result<Arc<dyn Storer>> {
-        let mut settings = BackendSettings::new(url);
+    fn open(&self, group: String, target: Target<'_>, all: &[Target<'_>]) -> anyhow::Result<Backend> {
+        if let Some(store) = open_store(target.url, self.backend_ca.as_deref())? {
+            return Ok(Backend::own(group, store));
+        }
+        let mut settings = BackendSettings::new(target.url);
         settings.timeout = self.backend_timeout;
         settings.compression = match self.backend_compression {
             Codec::None => Compression::None,
             Codec::Gzip => Compression::Gzip,
             Codec::Zstd => Compression::Zstd,
         };
-        for header in self.backend_header.iter().filter(|header| !header.trim().is_empty()) {
-            let (name, value) = header.split_once(['=', ':']).context("--backend-header takes NAME=VALUE")?;
-            let value = value.trim();
-            let value =
-                value.strip_prefix('@').map_or_else(|| Secret::Value(value.into()), |file| Secret::File(file.into()));
-            settings.headers.push((name.trim().into(), value));
-        }
+        settings.headers = headers("backend-header", &self.backend_header)?;
         settings.bearer_token = secret("backend-token", &self.backend_token, &self.backend_token_file)?;
+        let has_credentials = settings.bearer_token.is_some() || !settings.headers.is_empty();
         ensure!(
-            self.backend_cert.is_some() == self.backend_key.is_some(),
-            "--backend-cert and --backend-key go together"
+            !has_credentials
+                || all.iter().filter_map(Target::host).all(|host| target.host().is_none_or(|own| own == host)),
+            "--backend-header and --backend-token would go to every backend's host; \
+             put the credentials in each URL, or run one `consume` per backend"
         );
-        settings.identity = self.backend_cert.clone().zip(self.backend_key.clone());
-        settings.ca.clone_from(&self.backend_ca);
-        Ok(backend::open(&settings)?)
+        // Certificates are for the encrypted ones. If there is none, opening says so.
+        if target.is_encrypted() || !all.iter().any(Target::is_encrypted) {
+            settings.identity = identity("backend-", &self.backend_cert, &self.backend_key)?;
+            settings.ca.clone_from(&self.backend_ca);
+        }
+        Ok(Backend { group, storer: backend::open(&settings)?, store: None })
     }
 }

@@ -19,7 +19,7 @@ pub fn path() -> Option<PathBuf> {
             return Some(path.into());
         }
     }
-    std::env::var_os(super::variable("config")).filter(|path| !path.is_empty()).map(PathBuf::from)
+    super::value_of(&super::variable("config")).map(PathBuf::from)
 }
 
 pub fn apply(command: Command, path: &Path) -> anyhow::Result<Command> {
@@ -132,7 +132,7 @@ fn check(command: &Command, name: &str, values: &[String]) -> anyhow::Result<()>
     Ok(())
 }
 
-fn with_default(command: Command, name: &str, values: &[String]) -> Command {
+pub fn with_default(command: Command, name: &str, values: &[String]) -> Command {
     let set = |arg: Arg| match arg.get_long() {
         // Hidden from --help, since it may be a secret.
         Some(long) if long == name => arg.default_values(values).required(false).hide_default_value(true),

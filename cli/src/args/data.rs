@@ -1,4 +1,3 @@
-use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
@@ -52,14 +51,8 @@ impl DataArgs {
 
 impl DataDir {
     fn create(path: PathBuf) -> anyhow::Result<Self> {
-        let create = || {
-            let path = std::path::absolute(&path)?;
-            let missing = path.ancestors().take_while(|folder| !folder.exists()).count();
-            std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&path)?;
-            // A new folder survives a power cut only once its parent is synced.
-            path.ancestors().skip(1).take(missing).try_for_each(|parent| std::fs::File::open(parent)?.sync_all())
-        };
-        create().with_context(|| format!("cannot create {}; choose another --data-dir", path.display()))?;
+        spanferry_buffer::disk::create_folder(&path)
+            .with_context(|| format!("cannot create {}; choose another --data-dir", path.display()))?;
         Ok(Self(path))
     }
 

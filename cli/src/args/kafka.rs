@@ -95,7 +95,7 @@ impl KafkaArgs {
     }
 
     fn with_tls(&self, mut settings: KafkaSettings) -> anyhow::Result<KafkaSettings> {
-        ensure!(self.kafka_cert.is_some() == self.kafka_key.is_some(), "--kafka-cert and --kafka-key go together");
+        values::identity("kafka-", &self.kafka_cert, &self.kafka_key)?;
         for (key, path) in [
             ("ssl.ca.pem", &self.kafka_ca),
             ("ssl.certificate.pem", &self.kafka_cert),

@@ -8,24 +8,28 @@ mod delivery;
 mod kafka;
 mod reader;
 mod receivers;
+mod records;
+pub mod targets;
 mod values;
 mod writer;
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::error::ErrorKind;
 use clap::{Arg, Args, CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
 
-pub use self::admin::AdminArgs;
-pub use self::backend::{BackendArgs, RetentionArgs, open_store};
+pub use self::admin::{AdminArgs, ServiceArgs};
+pub use self::backend::{Backend, BackendArgs, RetentionArgs, open_store};
 pub use self::data::{DataArgs, DataDir, state_dir};
 pub use self::delivery::DeliveryArgs;
 pub use self::kafka::{GroupArgs, KafkaArgs};
 pub use self::reader::ReaderArgs;
-pub use self::receivers::ReceiverArgs;
-pub use self::values::{address, duration, moment, secret, size, switch};
+pub use self::receivers::{Listener, ReceiverArgs};
+pub use self::records::{Choice, RecordArgs, choice};
+pub use self::values::{address, duration, headers, identity, moment, secret, size, switch};
 pub use self::writer::WriterArgs;
-use crate::commands::{check, consume, demo, dlq, lag, produce, query, replay, run};
+use crate::commands::{check, consume, demo, dlq, lag, produce, query, replay, run, send};
 
 /// Carries trace spans through Kafka to a tracing backend, and loses none while either is down.
 ///
@@ -50,10 +54,12 @@ pub enum Command {
     Run(Box<run::Args>),
     /// Search the own store, or draw a trace
     Query(query::Args),
-    /// Receive spans over OTLP and write them to Kafka
+    /// Receive spans and write them to Kafka
     Produce(produce::Args),
-    /// Drain the topic into a backend
+    /// Drain the topic into a backend, or several
     Consume(consume::Args),
+    /// Send trace files, in any of the formats of OTLP, Jaeger and Zipkin
+    Send(send::Args),
     /// Show how far a group is behind, and how long until that loses data
     Lag(lag::Args),
     /// Test the configuration, brokers, rights, topics and backend, and say what puts data at risk
@@ -84,7 +90,7 @@ pub enum LogFormat {
 
 /// Exits with a message if the flags or the file are wrong.
 pub fn parse() -> Cli {
-    let mut command = with_environment(Cli::command());
+    let mut command = with_environment(Cli::command()).mut_subcommands(with_fallbacks);
     if let Some(path) = config_file::path() {
         command = config_file::apply(command, &path)
             .unwrap_or_else(|error| clap::Error::raw(ErrorKind::InvalidValue, format!("{error:#}\n")).exit());
@@ -94,11 +100,34 @@ pub fn parse() -> Cli {
 
 fn with_environment(command: clap::Command) -> clap::Command {
     let from_variable = |arg: Arg| match arg.get_long().map(variable) {
-        // Compose and systemd set a variable to nothing when they have no value for it.
-        Some(name) if std::env::var_os(&name).is_some_and(|value| !value.is_empty()) => arg.env(name).hide_env(true),
+        Some(name) if value_of(&name).is_some() => arg.env(name).hide_env(true),
         _ => arg,
     };
     command.mut_args(from_variable).mut_subcommands(with_environment)
+}
+
+/// Compose and systemd set a variable to nothing when they have no value for it.
+fn value_of(variable: &str) -> Option<OsString> {
+    std::env::var_os(variable).filter(|value| !value.is_empty())
+}
+
+/// The variables that other programs use. They are defaults, so that even the file overrides them.
+fn with_fallbacks(mut command: clap::Command) -> clap::Command {
+    let text = |variable| value_of(variable).map(|value| value.to_string_lossy().trim().to_owned());
+    // These look into a folder instead of Kafka when they are given one.
+    let has_folder = ["lag", "dlq"].contains(&command.get_name())
+        && std::env::args_os().any(|argument| argument.as_encoded_bytes().starts_with(b"--data-dir"));
+    if let Some(brokers) = text("KAFKA_BROKERS").filter(|_| !has_folder) {
+        command = config_file::with_default(command, "brokers", &[brokers]);
+    }
+    if let Some(url) = text("JAEGER_ENDPOINT").filter(|_| command.get_name() != "query") {
+        // To Jaeger's clients it names the Thrift receiver, but it is often set to an OTLP address too.
+        let place = url.split('?').next().unwrap_or_default().trim_end_matches('/');
+        let is_thrift = url.starts_with("http") && (place.ends_with("/api/traces") || place.ends_with(":14268"));
+        command =
+            config_file::with_default(command, "backend", &[if is_thrift { format!("jaeger+{url}") } else { url }]);
+    }
+    command
 }
 
 /// For commands that can do without a flag that others require.

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
+use anyhow::Context;
 use clap::builder::BoolishValueParser;
 use spanferry_buffer::Secret;
 use tracing_subscriber::filter::LevelFilter;
@@ -75,4 +76,34 @@ pub fn switch() -> BoolishValueParser {
 pub fn secret(flag: &str, value: &Option<String>, file: &Option<PathBuf>) -> anyhow::Result<Option<Secret>> {
     anyhow::ensure!(value.is_none() || file.is_none(), "give --{flag} or --{flag}-file, not both");
     Ok(value.clone().map(Secret::Value).or(file.clone().map(Secret::File)))
+}
+
+/// The values of `--FLAG NAME=VALUE`. They are not checked by the flag's parser, whose error would repeat them.
+pub fn headers(flag: &str, values: &[String]) -> anyhow::Result<Vec<(String, Secret)>> {
+    let header = |text: &String| {
+        let (name, value) = text.split_once(['=', ':']).with_context(|| format!("--{flag} takes NAME=VALUE"))?;
+        let value = value.trim();
+        let value =
+            value.strip_prefix('@').map_or_else(|| Secret::Value(value.into()), |file| Secret::File(file.into()));
+        Ok((name.trim().into(), value))
+    };
+    values.iter().filter(|text| !text.trim().is_empty()).map(header).collect()
+}
+
+/// The files of `--PREFIXcert` and `--PREFIXkey`.
+pub fn identity(
+    prefix: &str,
+    certificate: &Option<PathBuf>,
+    key: &Option<PathBuf>,
+) -> anyhow::Result<Option<(PathBuf, PathBuf)>> {
+    anyhow::ensure!(certificate.is_some() == key.is_some(), "--{prefix}cert and --{prefix}key go together");
+    Ok(certificate.clone().zip(key.clone()))
+}
+
+pub fn ratio(text: &str) -> Result<f64, &'static str> {
+    text.trim()
+        .parse()
+        .ok()
+        .filter(|ratio| (0.0..=1.0).contains(ratio))
+        .ok_or("expected a number from 0 to 1, such as 0.25")
 }

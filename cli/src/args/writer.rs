@@ -4,7 +4,7 @@ use std::time::Duration;
 use clap::{Args, ValueEnum, value_parser};
 use spanferry_producer::{KafkaStorer, Partitioner, StartError, TopicSpec};
 
-use super::{KafkaArgs, duration, size};
+use super::{KafkaArgs, RecordArgs, duration, size};
 
 #[derive(Args)]
 #[command(next_help_heading = "Writing")]
@@ -40,7 +40,13 @@ enum Hash {
 }
 
 impl WriterArgs {
-    pub fn start(&self, kafka: &KafkaArgs, spool: &Path, max_pending_bytes: usize) -> anyhow::Result<KafkaStorer> {
+    pub fn start(
+        &self,
+        kafka: &KafkaArgs,
+        records: &RecordArgs,
+        spool: &Path,
+        max_pending_bytes: usize,
+    ) -> anyhow::Result<KafkaStorer> {
         let mut topic = TopicSpec::new(&kafka.topic);
         (topic.partitions, topic.replication, topic.retention) =
             (self.partitions, self.replication, Some(self.retention));
@@ -51,6 +57,7 @@ impl WriterArgs {
         let builder = KafkaStorer::builder(kafka.settings()?)
             .topic(topic)
             .partitioner(partitioner)
+            .encoding(records.encoding.0.unwrap_or_default())
             .timeout(self.kafka_timeout)
             .max_pending_bytes(max_pending_bytes);
         let builder = if spool.as_os_str() == "off" { builder } else { builder.spool(spool, self.spool_size as u64) };

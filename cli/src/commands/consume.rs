@@ -1,13 +1,12 @@
 use std::sync::Arc;
-use std::time::Duration;
-
-use spanferry_consumer::Consumer;
 
 use crate::admin::{Admin, Site};
-use crate::args::{AdminArgs, BackendArgs, DeliveryArgs, GroupArgs, ReaderArgs, RetentionArgs, address, duration};
+use crate::args::{BackendArgs, DeliveryArgs, GroupArgs, ReaderArgs, RecordArgs, RetentionArgs, ServiceArgs};
+use crate::consumers::Consumers;
 use crate::shutdown;
 
 #[derive(clap::Args)]
+#[command(mut_arg("admin", |flag| flag.default_value("127.0.0.1:9465")))]
 pub struct Args {
     #[command(flatten)]
     source: GroupArgs,
@@ -19,25 +18,22 @@ pub struct Args {
     retention: RetentionArgs,
     #[command(flatten)]
     delivery: DeliveryArgs,
-    /// Address for the web pages, /metrics, /healthz and /readyz, or `off`
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9465", value_parser = address, help_heading = "General")]
-    admin: String,
     #[command(flatten)]
-    access: AdminArgs,
-    /// How long stopping may take
-    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration, help_heading = "General")]
-    shutdown_timeout: Duration,
+    records: RecordArgs,
+    #[command(flatten)]
+    service: ServiceArgs,
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let stop = shutdown::on_signal()?;
-    let admin = Admin::install(&args.access)?;
+    let admin = Admin::install(&args.service.access)?;
     let mut settings = args.reader.settings(&args.source, args.delivery.settings()?)?;
-    settings.delivery.shutdown_timeout = args.shutdown_timeout;
-    let backend = args.backend.open()?;
-    let consumer = Consumer::start(settings, backend.storer)?;
-    args.retention.enforce(backend.store.clone());
-    let site = Site { subject: args.source.describe(), process: Arc::new(consumer.status()), store: backend.store };
-    admin.serve("admin", &args.admin, site, stop.clone()).await?;
-    Ok(consumer.run_until(stop.cancelled()).await?)
+    settings.delivery.shutdown_timeout = args.service.shutdown_timeout;
+    settings.records = args.records.reading();
+    let backends = args.backend.open_all(&args.source.group)?;
+    let consumers = Consumers::start(&settings, &backends)?;
+    let store = args.retention.enforce(&backends);
+    let site = Site { subject: consumers.describe(&settings.topic), process: Arc::new(consumers.groups()), store };
+    admin.serve("admin", &args.service.admin, site, stop.clone()).await?;
+    Ok(consumers.run_until(&stop).await?)
 }

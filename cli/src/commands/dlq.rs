@@ -5,8 +5,9 @@ use anyhow::{Context, bail};
 use base64::Engine;
 use clap::{Args, Subcommand};
 use indicatif::ProgressBar;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 use spanferry_consumer::dead_letters::{DeadLetter, Filed, LetterId, Mailbox, Replay, Replayed};
+use spanferry_schema::Forwarded;
 use tokio::runtime::Handle;
 
 use crate::args::{BackendArgs, DataArgs, GroupArgs, optional, switch};
@@ -67,8 +68,9 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
     let work = move || match command {
         Command::List(common) => list(&common),
         Command::Show { id, raw, common } => show(&common, id, raw),
-        Command::Replay { include_partial, common, backend } => {
-            let backend = backend.open()?;
+        Command::Replay { include_partial, mut common, backend } => {
+            let backend = backend.open_one(&common.source.group)?;
+            common.source.group = backend.group;
             replay(&common, &Replay { backend: backend.storer, include_partial, stop: shutdown::on_signal()? })
         }
     };
@@ -76,6 +78,7 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
 }
 
 fn describe(filed: &Filed, letter: &DeadLetter) -> Value {
+    let forwarded = Forwarded::from_record(&letter.headers).unwrap_or_default();
     json!({
         "id": filed.id.to_string(),
         "time": humantime::format_rfc3339_seconds(filed.written).to_string(),
@@ -85,6 +88,7 @@ fn describe(filed: &Filed, letter: &DeadLetter) -> Value {
         "origin": format!("{}/{}:{}", letter.topic, letter.partition, letter.offset),
         "group": letter.group,
         "replayed": filed.replayed,
+        "forwarded": forwarded.iter().map(|(name, value)| (name.to_owned(), value.into())).collect::<Map<_, _>>(),
         "reason": letter.reason,
     })
 }
@@ -151,7 +155,7 @@ fn show(common: &Common, id: LetterId, raw: bool) -> anyhow::Result<()> {
         fields["value"] = base64::engine::general_purpose::STANDARD.encode(&letter.value).into();
         return Ok(writeln!(out, "{fields}")?);
     }
-    let names = ["id", "time", "kind", "reason", "group", "origin", "spans", "bytes", "replayed"];
+    let names = ["id", "time", "kind", "reason", "group", "origin", "forwarded", "spans", "bytes", "replayed"];
     table(&mut out, &names.map(|name| vec![name.to_owned(), cell(&fields[name])]))?;
     match spans {
         Some(spans) => writeln!(out, "\n{spans:#}")?,

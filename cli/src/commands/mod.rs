@@ -9,3 +9,4 @@ pub mod produce;
 pub mod query;
 pub mod replay;
 pub mod run;
+pub mod send;

@@ -5,7 +5,7 @@ use anyhow::{Context, ensure};
 use spanferry_schema::{SpanBatch, TraceId, json};
 use spanferry_store::{Cursor, Query, Store, StoredSpan, Trace};
 
-use crate::args::{DataArgs, open_store, switch};
+use crate::args::{DataArgs, open_store, switch, targets};
 use crate::output::{printable, table};
 use crate::search::Search;
 use crate::waterfall::{self, Bar};
@@ -25,8 +25,8 @@ pub struct Args {
     #[arg(long, value_parser = switch())]
     json: bool,
     /// The store, as sqlite:PATH or postgres://... [default: the one in --data-dir]
-    #[arg(long, value_name = "URL")]
-    backend: Option<String>,
+    #[arg(long, value_name = "URL", value_delimiter = '\n')]
+    backend: Vec<String>,
     /// Trust this authority (PEM) instead of the system's
     #[arg(long, value_name = "FILE")]
     backend_ca: Option<PathBuf>,
@@ -39,7 +39,10 @@ pub struct Args {
 impl Args {
     fn store(&self) -> anyhow::Result<Store> {
         let own = || anyhow::Ok(format!("sqlite:{}", self.data.existing("backend")?.database().display()));
-        let url = self.backend.clone().map_or_else(own, Ok)?;
+        // A consumer's file may name several.
+        let all = targets::parse(&self.backend);
+        let store = all.iter().find(|target| target.url.starts_with("sqlite:") || target.url.starts_with("postgres"));
+        let url = store.or(all.first()).map_or_else(own, |target| Ok(target.url.into()))?;
         let missing = url.strip_prefix("sqlite:").filter(|path| !std::path::Path::new(path).exists());
         ensure!(missing.is_none(), "there is no store at {}", missing.unwrap_or_default());
         open_store(&url, self.backend_ca.as_deref())?

@@ -7,7 +7,7 @@ use spanferry_consumer::Settings;
 use spanferry_consumer::replay::Replay;
 use tokio::runtime::Handle;
 
-use crate::args::{BackendArgs, DeliveryArgs, GroupArgs, moment};
+use crate::args::{BackendArgs, DeliveryArgs, GroupArgs, RecordArgs, moment};
 use crate::output::count;
 use crate::shutdown;
 
@@ -25,13 +25,15 @@ pub struct Args {
     backend: BackendArgs,
     #[command(flatten)]
     delivery: DeliveryArgs,
+    #[command(flatten)]
+    records: RecordArgs,
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     ensure!(args.since < args.until, "--since must be earlier than --until");
     let mut settings = Settings::new(args.source.kafka.settings()?, &args.source.kafka.topic, &args.source.group);
-    settings.delivery = args.delivery.settings()?;
-    let (backend, stop) = (args.backend.open()?.storer, shutdown::on_signal()?);
+    (settings.delivery, settings.records) = (args.delivery.settings()?, args.records.reading());
+    let (backend, stop) = (args.backend.open_one(&args.source.group)?.storer, shutdown::on_signal()?);
     let work = move || {
         let replay = Replay::plan(settings, args.since..args.until)?;
         if replay.may_have_expired() {

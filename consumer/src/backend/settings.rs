@@ -7,13 +7,14 @@ use spanferry_buffer::{FileError, Secret};
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct BackendSettings {
-    /// `http(s)://` for OTLP/HTTP, where a bare host gets `/v1/traces`; `grpc(s)://` for OTLP/gRPC.
+    /// `http(s)://` for OTLP/HTTP, `grpc(s)://` for OTLP/gRPC, `zipkin+http(s)://` for Zipkin and `jaeger+http(s)://`
+    /// for Jaeger's Thrift, where a bare host gets the usual path; `file:PATH` or `stdout` for lines of OTLP JSON.
     pub url: String,
     /// How long one request may take.
     pub timeout: Duration,
     /// How requests are compressed.
     pub compression: Compression,
-    /// Sent with every request.
+    /// Sent with every request, unless its batch forwards a header of the same name.
     pub headers: Vec<(String, Secret)>,
     /// Sent as `Authorization: Bearer`.
     pub bearer_token: Option<Secret>,

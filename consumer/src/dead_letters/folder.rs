@@ -1,14 +1,15 @@
 //! Dead letters on a machine without Kafka: one JSON file each, named by its number. Every call blocks.
 
-use std::fs::{self, DirBuilder, File};
+use std::collections::BTreeMap;
+use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
+use spanferry_schema::Forwarded;
 
 use super::{DeadLetter, Error, Kind};
 use crate::progress::Done;
@@ -29,6 +30,8 @@ struct Stored {
     spans: u64,
     /// Base64.
     value: String,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    forwarded: BTreeMap<String, String>,
 }
 
 #[derive(Clone)]
@@ -66,6 +69,7 @@ impl Folder {
         let first = self.numbers()?.last().map_or(0, |last| last + 1);
         let first = replayed.within(first..i64::MAX).last().map_or(first, |range| range.end);
         for (number, letter) in (first..).zip(letters) {
+            let forwarded = Forwarded::from_record(&letter.headers).unwrap_or_default();
             let stored = Stored {
                 version: VERSION,
                 written_ms: SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64,
@@ -76,6 +80,7 @@ impl Folder {
                 offset: letter.offset,
                 spans: letter.spans,
                 value: STANDARD.encode(&letter.value),
+                forwarded: forwarded.iter().map(|(name, value)| (name.into(), value.into())).collect(),
             };
             let json = serde_json::to_vec(&stored).map_err(|cause| self.error(cause.into()))?;
             self.replace(&Self::file_name(number), &json)?;
@@ -87,7 +92,8 @@ impl Folder {
     pub fn get(&self, number: i64) -> Result<Option<(DeadLetter, SystemTime)>, Error> {
         let bytes = fs::read(self.0.join(Self::file_name(number))).map_err(|cause| self.error(cause))?;
         let letter = |stored: Stored| {
-            let Stored { version: VERSION, written_ms, kind, reason, group, topic, offset, spans, value } = stored
+            let Stored { version: VERSION, written_ms, kind, reason, group, topic, offset, spans, value, forwarded } =
+                stored
             else {
                 return None;
             };
@@ -102,7 +108,9 @@ impl Folder {
                 spans,
                 key: None,
                 value,
-                headers: Vec::new(),
+                headers: Forwarded::new(forwarded.iter().map(|(name, value)| (&**name, value.as_bytes())))
+                    .ok()?
+                    .to_record(),
             };
             Some((letter, UNIX_EPOCH + Duration::from_millis(written_ms.min(1 << 47))))
         };
@@ -124,13 +132,13 @@ impl Folder {
     /// A reader sees the whole file or none of it, even after a crash.
     fn replace(&self, name: &str, bytes: &[u8]) -> Result<(), Error> {
         let write = || {
-            DirBuilder::new().recursive(true).mode(0o700).create(&self.0)?;
+            spanferry_buffer::disk::create_folder(&self.0)?;
             let unfinished = self.0.join(format!("{name}.unfinished"));
             let mut file = File::create(&unfinished)?;
             file.write_all(bytes)?;
             file.sync_all()?;
             fs::rename(unfinished, self.0.join(name))?;
-            [self.0.clone(), self.0.join("..")].iter().try_for_each(|folder| File::open(folder)?.sync_all())
+            File::open(&self.0)?.sync_all()
         };
         write().map_err(|cause| self.error(cause))
     }

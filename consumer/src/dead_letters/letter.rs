@@ -1,13 +1,13 @@
 //! A dead letter as a Kafka record, format version 1: the value is what could not be delivered, and headers that
 //! start with `spanferry.` say why and from where. An undecodable record's own key and headers are kept too.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::str::FromStr;
 
 use bytes::Bytes;
 use rdkafka::Message;
-use rdkafka::message::{Header, Headers, OwnedHeaders};
-use spanferry_schema::{Refusal, SpanBatch, StoreError};
+use rdkafka::message::{Header, OwnedHeaders};
+use spanferry_buffer::kafka::{RecordHeaders, read_headers};
+use spanferry_schema::{Forwarded, Refusal, SpanBatch, StoreError, formats};
 
 use crate::parcel::{Parcel, Source};
 
@@ -27,7 +27,7 @@ const OWN_HEADERS: [&str; 8] = [
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Kind {
-    /// A record that is not OTLP, byte for byte.
+    /// A record that cannot be read, byte for byte.
     Undecodable,
     /// A record with invalid spans, byte for byte. Its valid spans were delivered.
     Invalid,
@@ -85,7 +85,7 @@ pub struct DeadLetter {
     pub key: Option<Vec<u8>>,
     /// The record's value, or an OTLP protobuf request.
     pub value: Bytes,
-    /// The record's own headers.
+    /// The record's own headers, or those that were forwarded with the spans.
     pub headers: Vec<(String, Option<Vec<u8>>)>,
 }
 
@@ -107,10 +107,10 @@ impl DeadLetter {
         }
     }
 
-    pub(crate) fn of_record(record: &impl Message, source: Source, refusal: Refusal) -> Self {
+    pub(crate) fn of_record(record: &impl Message, headers: RecordHeaders, source: Source, refusal: Refusal) -> Self {
         let kind = if refusal.spans == 0 { Kind::Undecodable } else { Kind::Invalid };
         let value = Bytes::copy_from_slice(record.payload().unwrap_or_default());
-        Self { headers: headers(record), ..Self::new(kind, refusal, source, record.key().map(Vec::from), value) }
+        Self { headers, ..Self::new(kind, refusal, source, record.key().map(Vec::from), value) }
     }
 
     pub(crate) fn of_span(parcel: &Parcel, error: &StoreError) -> Option<Self> {
@@ -124,12 +124,15 @@ impl DeadLetter {
 
     pub(crate) fn of_parcel(kind: Kind, parcel: &Parcel, refusal: Refusal) -> Option<Self> {
         let key = parcel.batch.ids().next()?.0.key().into();
-        Some(Self::new(kind, refusal, parcel.span_sources().next()?, Some(key), parcel.batch.otlp().clone()))
+        let letter = Self::new(kind, refusal, parcel.span_sources().next()?, Some(key), parcel.batch.otlp().clone());
+        Some(Self { headers: parcel.batch.forwarded().to_record(), ..letter })
     }
 
     /// The spans to send again, unless the value cannot be read or the rest of it was delivered.
     pub fn batch(&self) -> Option<SpanBatch> {
-        SpanBatch::parse(self.value.clone()).ok().filter(|parsed| parsed.refused.is_none()).map(|parsed| parsed.batch)
+        let (_, parsed) = formats::detect(self.value.clone()).ok()?;
+        let is_whole = parsed.refused.is_none() && !parsed.batch.is_empty();
+        is_whole.then_some(parsed.batch.with_forwarded(Forwarded::from_record(&self.headers).ok()?))
     }
 
     /// Roughly what it takes in memory.
@@ -157,7 +160,7 @@ impl DeadLetter {
         fn number<T: FromStr>(text: Option<String>) -> Option<T> {
             text?.parse().ok()
         }
-        let mut headers = headers(record);
+        let mut headers = read_headers(record);
         // The first of each name is ours. A later one came with the record.
         let [version, kind, reason, group, topic, partition, offset, spans] = OWN_HEADERS.map(|name| {
             let (_, value) = headers.remove(headers.iter().position(|(key, _)| key == name)?);
@@ -177,13 +180,6 @@ impl DeadLetter {
             headers,
         })
     }
-}
-
-/// Leaves out a header whose name is not UTF-8: some clients can write one, and `rdkafka` panics on it.
-fn headers(record: &impl Message) -> Vec<(String, Option<Vec<u8>>)> {
-    let Some(all) = record.headers() else { return Vec::new() };
-    let read = |index| catch_unwind(AssertUnwindSafe(|| all.try_get(index))).ok().flatten();
-    (0..all.count()).filter_map(read).map(|header| (header.key.to_owned(), header.value.map(Vec::from))).collect()
 }
 
 #[cfg(test)]

@@ -8,6 +8,7 @@ use tokio::sync::mpsc::UnboundedReceiver;
 
 use super::outlet::{Failure, Outlet};
 use super::{DeadLetter, Kind};
+use crate::DeliverySettings;
 use crate::parcel::{Lease, Report, Source};
 
 const SPANS: &str = "spanferry_spans_dead_lettered_total";
@@ -32,18 +33,29 @@ pub struct Post {
     outlet: Outlet,
     topic: String,
     group: String,
+    settings: DeliverySettings,
     reports: mpsc::Sender<Report>,
     /// Bounded by the reader's ledger, which holds each letter's record until it is confirmed.
     queue: VecDeque<Pending>,
 }
 
 impl Post {
-    pub fn new(outlet: Outlet, topic: &str, group: &str, reports: mpsc::Sender<Report>) -> Self {
-        for kind in Kind::ALL {
-            counter!(SPANS, "reason" => kind.name()).increment(0);
-            counter!(LETTERS, "reason" => kind.name()).increment(0);
+    pub fn new(
+        outlet: Outlet,
+        topic: &str,
+        group: &str,
+        settings: &DeliverySettings,
+        reports: mpsc::Sender<Report>,
+    ) -> Self {
+        Kind::ALL.iter().for_each(|&kind| record(settings, kind, 0, 0));
+        Self {
+            outlet,
+            topic: topic.into(),
+            group: group.into(),
+            settings: settings.clone(),
+            reports,
+            queue: VecDeque::new(),
         }
-        Self { outlet, topic: topic.into(), group: group.into(), reports, queue: VecDeque::new() }
     }
 
     pub async fn run(mut self, mut inbox: UnboundedReceiver<Mail>) {
@@ -97,10 +109,15 @@ impl Post {
                     "wrote dead letters, the first because: {reason}"
                 );
             }
-            counter!(SPANS, "reason" => kind.name()).increment(spans);
-            counter!(LETTERS, "reason" => kind.name()).increment(1);
+            record(&self.settings, kind, 1, spans);
             let _ = self.reports.send(Report::Confirmed(sources));
         }
         Ok(())
+    }
+}
+
+fn record(settings: &DeliverySettings, kind: Kind, letters: u64, spans: u64) {
+    for (name, count) in [(LETTERS, letters), (SPANS, spans)] {
+        counter!(name, settings.labels(&[("reason", kind.name())])).increment(count);
     }
 }

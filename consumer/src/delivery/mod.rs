@@ -62,10 +62,11 @@ pub struct Delivery {
 impl Delivery {
     /// Runs until `inbox` closes. The channel is unbounded because the reader's ledger bounds what is in it.
     pub async fn run(self, mut inbox: UnboundedReceiver<Work>) {
-        counter!(DELIVERED).increment(0);
-        let (_, latency) = (histogram!(DELAY), histogram!(LATENCY));
+        self.count_delivered(0);
+        let [_, latency] = [DELAY, LATENCY].map(|name| histogram!(name, self.settings.labels(&[])));
+        let requests_with = |outcome| counter!(REQUESTS, self.settings.labels(&[("outcome", outcome)]));
         for outcome in ["ok", "throttled", "failed"] {
-            counter!(REQUESTS, "outcome" => outcome).increment(0);
+            requests_with(outcome).increment(0);
         }
         let mut dispatcher = Dispatcher::new(self.settings.clone(), fastrand::Rng::new(), Instant::now());
         let mut requests = FuturesUnordered::new();
@@ -91,7 +92,7 @@ impl Delivery {
                 },
                 Some((id, sent, answer)) = requests.next() => {
                     latency.record(sent.elapsed());
-                    counter!(REQUESTS, "outcome" => label(&answer)).increment(1);
+                    requests_with(label(&answer)).increment(1);
                     if let Some(outcome) = dispatcher.answered(id, answer, Instant::now()) {
                         self.settle(outcome);
                     }
@@ -107,7 +108,7 @@ impl Delivery {
             Outcome::Delivered(parcel) => {
                 self.count_delivered(parcel.batch.len() as u64);
                 if let Some(written) = parcel.written {
-                    histogram!(DELAY).record(written.elapsed().unwrap_or_default());
+                    histogram!(DELAY, self.settings.labels(&[])).record(written.elapsed().unwrap_or_default());
                 }
                 let _ = self.reports.send(Report::Confirmed(parcel.sources_by_record()));
             }
@@ -126,7 +127,7 @@ impl Delivery {
     }
 
     fn count_delivered(&self, spans: u64) {
-        counter!(DELIVERED).increment(spans);
+        counter!(DELIVERED, self.settings.labels(&[])).increment(spans);
         self.status.update(|status| status.spans_delivered += spans);
     }
 

@@ -1,17 +1,20 @@
 //! The reader's state, which the poll loop and the rebalance callback both work on.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use rdkafka::Message;
-use spanferry_buffer::kafka::Commit;
+use spanferry_buffer::disk::Entry;
+use spanferry_buffer::kafka::{self, Commit};
+use spanferry_schema::{Encoding, Forwarded};
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::expiry::Gaps;
 use super::ledger::Ledger;
-use super::packer::Packer;
+use super::packer::{Contents, Packer};
+use crate::RecordSettings;
 use crate::dead_letters::{DeadLetter, Mail};
 use crate::delivery::Advice;
 use crate::parcel::{Lane, Report, Source, Work};
@@ -21,8 +24,8 @@ const LINGER_WHILE_BUSY: Duration = Duration::from_secs(2);
 
 pub struct Books {
     pub ledger: Ledger,
-    /// By lane.
-    packers: [Packer; 2],
+    /// So that no parcel mixes tenants. A tenant's goes once it is empty.
+    packers: BTreeMap<(Lane, Forwarded), Packer>,
     pub gaps: Gaps,
     pub paused: BTreeSet<i32>,
     /// Partitions whose every fetched record has been read.
@@ -33,6 +36,8 @@ pub struct Books {
     pub fresh_from: BTreeMap<i32, i64>,
     /// Whether the backend is so far behind that every partition is paused.
     pub backed_up: bool,
+    /// Whether records got stuck since the pauses were last looked at.
+    pub newly_stuck: bool,
     work: UnboundedSender<Work>,
     mail: UnboundedSender<Mail>,
     reports: mpsc::Receiver<Report>,
@@ -48,7 +53,7 @@ impl Books {
     ) -> Self {
         Self {
             ledger: Ledger::default(),
-            packers: Default::default(),
+            packers: BTreeMap::new(),
             gaps: Gaps::default(),
             mail,
             paused: BTreeSet::new(),
@@ -56,19 +61,20 @@ impl Books {
             committed: BTreeMap::new(),
             fresh_from: BTreeMap::new(),
             backed_up: false,
+            newly_stuck: false,
             work,
             reports,
             advice,
         }
     }
 
-    pub fn read(&mut self, record: &impl Message, lane: Lane) {
+    pub fn read(&mut self, record: &impl Message, lane: Lane, settings: &RecordSettings) {
         let Some(source) = self.ledger.source(record.partition(), record.offset()) else { return };
         let is_fresh = || self.fresh_from.get(&source.partition).is_some_and(|&fresh| source.offset >= fresh);
         let (parts, bytes) = match (self.ledger.is_new(source, lane), lane) {
             // A backlog that fits in memory opens no live lane, yet new spans must still overtake it.
-            (true, Lane::Backlog) if is_fresh() => self.pack(record, source, Lane::Live),
-            (true, _) => self.pack(record, source, lane),
+            (true, Lane::Backlog) if is_fresh() => self.pack(record, source, Lane::Live, settings),
+            (true, _) => self.pack(record, source, lane, settings),
             (false, Lane::Backlog) => (0, 0),
             (false, Lane::Live) => return,
         };
@@ -80,44 +86,71 @@ impl Books {
         }
     }
 
+    /// Books an entry of a disk log as the record at `offset`.
+    pub fn read_entry(&mut self, partition: i32, offset: i64, Entry { batch, written, .. }: &Entry) {
+        let Some(source) = self.ledger.source(partition, offset) else { return };
+        let packer = self.packer(Lane::Backlog, batch.forwarded().clone(), batch.otlp().len());
+        let Contents { bytes, .. } = packer.push(source, batch.otlp(), Some(Encoding::OtlpProto), || Some(*written));
+        self.ledger.read(source, Lane::Backlog, batch.len(), bytes);
+    }
+
     /// Sends the record's contents on their way, and returns how many parts they are and how many bytes.
-    fn pack(&mut self, record: &impl Message, source: Source, lane: Lane) -> (usize, usize) {
-        let value_bytes = record.payload().map_or(0, <[u8]>::len);
-        if self.packers[lane as usize].bytes() + value_bytes > self.advice.batch_bytes.load(Ordering::Relaxed) {
-            self.flush_lane(lane);
+    fn pack(&mut self, record: &impl Message, source: Source, lane: Lane, settings: &RecordSettings) -> (usize, usize) {
+        let (value, mut headers) = (record.payload().unwrap_or_default(), kafka::read_headers(record));
+        // Listed as if the record's writer had done it, so that a dead letter keeps them too.
+        for name in &settings.forward_headers {
+            if headers.iter().any(|(other, _)| other.eq_ignore_ascii_case(name)) {
+                headers.push((Forwarded::LIST_HEADER.into(), Some(name.as_bytes().into())));
+            }
         }
-        let contents = self.packers[lane as usize].push(source, record);
-        let Some(refusal) = contents.refused else { return (contents.spans, value_bytes) };
-        let letter = DeadLetter::of_record(record, source, refusal);
-        let bytes = letter.size();
+        let forwarded = if headers.is_empty() { Ok(Forwarded::default()) } else { Forwarded::from_record(&headers) };
+        let contents = forwarded.map_or_else(Contents::unreadable, |forwarded| {
+            self.packer(lane, forwarded, value.len()).push(source, value, settings.encoding, || kafka::written(record))
+        });
+        let Some(refusal) = contents.refused else { return (contents.spans, contents.bytes) };
+        let letter = DeadLetter::of_record(record, headers, source, refusal);
+        let bytes = letter.size().max(contents.bytes);
         let _ = self.mail.send(Mail::Letter(Box::new(letter), vec![source]));
         (contents.spans + 1, bytes)
     }
 
-    fn flush_lane(&mut self, lane: Lane) {
-        if let Some(parcel) = self.packers[lane as usize].finish(lane) {
+    /// A packer with room for `bytes`.
+    fn packer(&mut self, lane: Lane, forwarded: Forwarded, bytes: usize) -> &mut Packer {
+        let packer = self.packers.entry((lane, forwarded.clone())).or_default();
+        if packer.bytes() + bytes > self.advice.batch_bytes.load(Ordering::Relaxed)
+            && let Some(parcel) = packer.finish(lane, &forwarded)
+        {
             let _ = self.work.send(Work::Deliver(parcel));
         }
+        packer
     }
 
     /// Hands the open parcels to delivery.
     pub fn flush(&mut self) {
-        self.flush_lane(Lane::Live);
-        self.flush_lane(Lane::Backlog);
+        self.flush_after([Duration::ZERO; 2]);
     }
 
     /// Hands over the parcels that have lingered long enough, and says how long the others may still wait.
     pub fn flush_due(&mut self, linger: Duration) -> Option<Duration> {
-        let time_left = |lane: Lane| {
-            let is_busy = self.advice.busy[lane as usize].load(Ordering::Relaxed);
-            let left =
-                self.packers[lane as usize].time_left(if is_busy { linger.max(LINGER_WHILE_BUSY) } else { linger })?;
-            if left.is_zero() {
-                self.flush_lane(lane);
+        let of_lane =
+            |busy: &AtomicBool| if busy.load(Ordering::Relaxed) { linger.max(LINGER_WHILE_BUSY) } else { linger };
+        self.flush_after(self.advice.busy.each_ref().map(of_lane)).map(|left| left.min(linger))
+    }
+
+    /// `lingers` goes by lane.
+    fn flush_after(&mut self, lingers: [Duration; 2]) -> Option<Duration> {
+        let mut soonest = None;
+        self.packers.retain(|(lane, forwarded), packer| {
+            let left = packer.time_left(lingers[*lane as usize]);
+            soonest = soonest.into_iter().chain(left).min();
+            if left == Some(Duration::ZERO)
+                && let Some(parcel) = packer.finish(*lane, forwarded)
+            {
+                let _ = self.work.send(Work::Deliver(parcel));
             }
-            Some(left.min(linger))
-        };
-        [Lane::Live, Lane::Backlog].into_iter().filter_map(time_left).min()
+            forwarded.is_empty() || left > Some(Duration::ZERO)
+        });
+        soonest
     }
 
     pub fn backend_is_down(&self) -> bool {
@@ -130,7 +163,10 @@ impl Books {
         for report in first.into_iter().chain(self.reports.try_iter()) {
             match report {
                 Report::Confirmed(sources) => self.ledger.confirm(&sources),
-                Report::Stuck(sources) => self.ledger.mark_stuck(&sources),
+                Report::Stuck(sources) => {
+                    self.ledger.mark_stuck(&sources);
+                    self.newly_stuck = true;
+                }
             }
         }
     }

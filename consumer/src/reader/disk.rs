@@ -1,16 +1,14 @@
 //! Reads a disk log as if it were a topic with one partition, and releases what is confirmed.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant};
 
-use rdkafka::message::{OwnedMessage, Timestamp};
-use spanferry_buffer::disk::{self, DiskStorer, Entry, Position};
+use spanferry_buffer::disk::{self, DiskStorer, Position};
 use spanferry_schema::Every;
 use tokio_util::sync::CancellationToken;
 
 use super::Books;
 use crate::lag::DiskLag;
-use crate::parcel::Lane;
 use crate::{DeliverySettings, Status};
 
 const PARTITION: i32 = 0;
@@ -78,18 +76,8 @@ impl DiskReader<'_> {
         progress.held.push_back((behind, entry.is_some()));
         // An entry's offset is that of its last byte, so the commit reaches `behind` once it is confirmed.
         self.books.ledger.skip_to(PARTITION, behind.as_offset() - i64::from(entry.is_some()));
-        if let Some(Entry { batch, written, .. }) = entry {
-            let written = Timestamp::CreateTime(millis(written));
-            let record = OwnedMessage::new(
-                Some(batch.otlp().to_vec()),
-                None,
-                String::new(),
-                written,
-                PARTITION,
-                behind.as_offset() - 1,
-                None,
-            );
-            self.books.read(&record, Lane::Backlog);
+        if let Some(entry) = entry {
+            self.books.read_entry(PARTITION, behind.as_offset() - 1, &entry);
         }
         Ok(())
     }
@@ -103,8 +91,4 @@ impl DiskReader<'_> {
             progress.held.drain(..confirmed).filter(|(_, was_entry)| *was_entry).count() as u64;
         Ok(())
     }
-}
-
-fn millis(time: SystemTime) -> i64 {
-    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as i64
 }

@@ -5,13 +5,14 @@ use std::time::Instant;
 
 use metrics::counter;
 
+use crate::Settings;
 use crate::lag::Sample;
 
 pub const EXPIRED: &str = "spanferry_records_expired_total";
 /// Reached only if the brokers serve records but no offsets for a long time.
 const MAX_GAPS: usize = 100_000;
 
-pub fn report(partition: i32, offsets: Range<i64>) {
+pub fn report(settings: &Settings, partition: i32, offsets: Range<i64>) {
     if !offsets.is_empty() {
         let records = offsets.end - offsets.start;
         tracing::error!(
@@ -20,7 +21,7 @@ pub fn report(partition: i32, offsets: Range<i64>) {
             ?offsets,
             "records expired before they were delivered; raise the topic's retention"
         );
-        counter!(EXPIRED).increment(records as u64);
+        counter!(EXPIRED, settings.delivery.labels(&[])).increment(records as u64);
     }
 }
 
@@ -36,10 +37,10 @@ impl Gaps {
     }
 
     /// A gap is retention's work as far as it lies below the oldest offset that a later sample shows.
-    pub fn resolve(&mut self, sample: &Sample) {
+    pub fn resolve(&mut self, settings: &Settings, sample: &Sample) {
         for (partition, offsets, _) in self.0.extract_if(.., |(.., noted)| *noted < sample.started) {
             if let Some(lag) = sample.partitions.iter().find(|lag| lag.partition == partition) {
-                report(partition, offsets.start..offsets.end.min(lag.oldest));
+                report(settings, partition, offsets.start..offsets.end.min(lag.oldest));
             }
         }
     }

@@ -11,9 +11,9 @@ use rdkafka::{Message, Offset, TopicPartitionList};
 use spanferry_buffer::kafka::{self, Diagnostics};
 
 use super::books::Books;
-use crate::Settings;
 use crate::lag::Recent;
 use crate::parcel::Lane;
+use crate::{RecordSettings, Settings};
 
 #[derive(Default)]
 pub struct LiveLanes {
@@ -71,7 +71,7 @@ impl LiveLanes {
     }
 
     /// Reads up to `most` records that have arrived, while the ledger holds less than `limit`. Returns how many.
-    pub fn read(&mut self, books: &mut Books, most: usize, limit: usize) -> usize {
+    pub fn read(&mut self, records: &RecordSettings, books: &mut Books, most: usize, limit: usize) -> usize {
         let Some(client) = &self.client else { return 0 };
         for count in 0..most {
             if books.ledger.pending_bytes(limit) >= limit {
@@ -84,7 +84,7 @@ impl LiveLanes {
                         books.ledger.forget_ahead(record.partition(), record.offset());
                     }
                     self.positions.entry(record.partition()).and_modify(|position| *position = record.offset() + 1);
-                    books.read(&record, Lane::Live);
+                    books.read(&record, Lane::Live, records);
                 }
                 // The group's client meets the same errors, and deals with them.
                 Some(Err(_)) => {}

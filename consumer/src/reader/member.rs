@@ -40,7 +40,7 @@ impl Member {
         let mut books = self.books.lock();
         for &partition in partitions {
             let (commit, marks) = (commits.get(&partition), watermarks.get(&partition));
-            let (start, ahead) = marks.map(|marks| starting_point(partition, commit, *marks)).unzip();
+            let (start, ahead) = marks.map(|marks| starting_point(&self.settings, partition, commit, *marks)).unzip();
             books.ledger.assign(partition, start, ahead.unwrap_or_default());
             books.committed.extend(commit.map(|commit| (partition, commit.clone())));
         }
@@ -98,10 +98,13 @@ impl Member {
 }
 
 /// Where the client will start, and what a live lane has delivered beyond that. Reports what has expired.
-fn starting_point(partition: i32, commit: Option<&Commit>, marks: Watermarks) -> (i64, Done) {
+fn starting_point(settings: &Settings, partition: i32, commit: Option<&Commit>, marks: Watermarks) -> (i64, Done) {
     let Some(commit) = commit.filter(|commit| commit.offset <= marks.high) else { return (marks.low, Done::default()) };
     let ahead: Done = Done::from_metadata(&commit.metadata).within(commit.offset..marks.high).collect();
-    ahead.missing(commit.offset..marks.low).into_iter().for_each(|expired| expiry::report(partition, expired));
+    ahead
+        .missing(commit.offset..marks.low)
+        .into_iter()
+        .for_each(|expired| expiry::report(settings, partition, expired));
     (commit.offset.max(marks.low), ahead)
 }
 
@@ -113,7 +116,7 @@ impl ConsumerContext for Member {
     fn pre_rebalance(&self, client: &Client, rebalance: &Rebalance<'_>) {
         match rebalance {
             Rebalance::Revoke(list) if list.count() > 0 => {
-                counter!(REBALANCES).increment(1);
+                counter!(REBALANCES, self.settings.delivery.labels(&[])).increment(1);
                 self.give_up(client, &numbers(list));
             }
             _ => {}
@@ -123,7 +126,7 @@ impl ConsumerContext for Member {
     fn post_rebalance(&self, client: &Client, rebalance: &Rebalance<'_>) {
         match rebalance {
             Rebalance::Assign(list) if list.count() > 0 => {
-                counter!(REBALANCES).increment(1);
+                counter!(REBALANCES, self.settings.delivery.labels(&[])).increment(1);
                 self.take(client, &numbers(list));
             }
             _ => {}

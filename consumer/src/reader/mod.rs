@@ -38,8 +38,9 @@ pub fn check(settings: &Settings) -> Result<(), kafka::Error> {
 
 /// Runs until `stop`, replacing the client whenever it cannot go on.
 pub fn run(settings: &Arc<Settings>, books: Books, watch: &Watch, stop: &CancellationToken) {
-    counter!(REBALANCES).increment(0);
-    counter!(expiry::EXPIRED).increment(0);
+    for name in [REBALANCES, expiry::EXPIRED] {
+        counter!(name, settings.delivery.labels(&[])).increment(0);
+    }
     let books = Arc::new(Mutex::new(books));
     let mut not_before = Instant::now();
     while !stop.is_cancelled() {

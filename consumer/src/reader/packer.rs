@@ -2,12 +2,11 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-use rdkafka::Message;
-use spanferry_buffer::kafka;
-use spanferry_schema::{Merger, Refusal};
+use spanferry_schema::{DecodeError, Encoding, Forwarded, Merger, Refusal, formats};
 
 use crate::parcel::{Lane, Parcel, Source};
 
+/// Fills one parcel, of one lane and one tenant.
 #[derive(Debug, Default)]
 pub struct Packer {
     merger: Merger,
@@ -19,22 +18,56 @@ pub struct Packer {
 /// What a record held.
 pub struct Contents {
     pub spans: usize,
+    /// The size of its spans as OTLP.
+    pub bytes: usize,
     /// What cannot be delivered: some spans, or with a count of 0, a record that cannot be read at all.
     pub refused: Option<Refusal>,
 }
 
+impl Contents {
+    pub fn unreadable(cause: impl ToString) -> Self {
+        Self { spans: 0, bytes: 0, refused: Some(Refusal { spans: 0, reason: cause.to_string() }) }
+    }
+}
+
 impl Packer {
-    pub fn push(&mut self, source: Source, record: &impl Message) -> Contents {
-        match self.merger.push(record.payload().unwrap_or_default()) {
-            Ok(merged) => {
-                if merged.spans > 0 {
-                    self.sources.push(source);
-                    self.opened.get_or_insert_with(|| (Instant::now(), kafka::written(record)));
-                }
-                Contents { spans: merged.spans, refused: merged.refused }
-            }
-            Err(error) => Contents { spans: 0, refused: Some(Refusal { spans: 0, reason: error.to_string() }) },
+    /// Without an `encoding`, it is detected. `written` is asked only of a parcel's first record.
+    pub fn push(
+        &mut self,
+        source: Source,
+        value: &[u8],
+        encoding: Option<Encoding>,
+        written: impl FnOnce() -> Option<SystemTime>,
+    ) -> Contents {
+        let contents = self.merge(value, encoding).unwrap_or_else(Contents::unreadable);
+        if contents.spans > 0 {
+            self.sources.push(source);
+            self.opened.get_or_insert_with(|| (Instant::now(), written()));
         }
+        contents
+    }
+
+    fn merge(&mut self, value: &[u8], encoding: Option<Encoding>) -> Result<Contents, DecodeError> {
+        // Jaeger's records start with the same field as OTLP's, but with 16 bytes of ID in it.
+        let is_likely_otlp = matches!(value, [b'\n', length, ..] if *length != 16);
+        let parsed = match encoding {
+            Some(Encoding::OtlpProto) => return self.merge_otlp(value),
+            Some(encoding) => encoding.decode(value.to_vec())?,
+            None => match is_likely_otlp.then(|| self.merge_otlp(value)) {
+                // Detection would say the same, only more slowly.
+                Some(Ok(otlp)) if otlp.spans > 0 => return Ok(otlp),
+                _ => formats::detect(value.to_vec())?.1,
+            },
+        };
+        Ok(Contents { refused: parsed.refused, ..self.merge_otlp(parsed.batch.otlp())? })
+    }
+
+    fn merge_otlp(&mut self, request: &[u8]) -> Result<Contents, DecodeError> {
+        self.merger.push(request).map(|merged| Contents {
+            spans: merged.spans,
+            bytes: request.len(),
+            refused: merged.refused,
+        })
     }
 
     pub fn bytes(&self) -> usize {
@@ -46,8 +79,8 @@ impl Packer {
         self.opened.map(|(opened, _)| linger.saturating_sub(opened.elapsed()))
     }
 
-    pub fn finish(&mut self, lane: Lane) -> Option<Parcel> {
-        let batch = self.merger.finish();
+    pub fn finish(&mut self, lane: Lane, forwarded: &Forwarded) -> Option<Parcel> {
+        let batch = self.merger.finish().with_forwarded(forwarded.clone());
         self.opened.take().map(|(_, written)| Parcel {
             batch,
             sources: self.sources.drain(..).collect(),

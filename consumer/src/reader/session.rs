@@ -75,12 +75,18 @@ impl<'a> Session<'a> {
             if self.last_tick.elapsed() >= TICK {
                 self.tick(&mut books)?;
             }
+            // Before the next poll, or a clogged partition would take the room that its stuck records just freed.
+            if std::mem::take(&mut books.newly_stuck) {
+                self.update_pauses(&mut books);
+            }
             // Live lanes may overdraw the budget, which the backlog keeps full.
-            let wait = match self.live.read(&mut books, BURST, settings.delivery.max_pending_bytes / 2 * 3) {
-                BURST => Duration::ZERO,
-                _ if self.live.are_open() => LIVE_TICK,
-                _ => TICK,
-            };
+            let wait =
+                match self.live.read(&settings.records, &mut books, BURST, settings.delivery.max_pending_bytes / 2 * 3)
+                {
+                    BURST => Duration::ZERO,
+                    _ if self.live.are_open() => LIVE_TICK,
+                    _ => TICK,
+                };
             let wait = books.flush_due(settings.delivery.linger).map_or(wait, |left| left.min(wait));
             if self.is_full(&books) && !books.backed_up {
                 self.wait_for_room(&mut books, wait);
@@ -116,7 +122,7 @@ impl<'a> Session<'a> {
             match self.client.poll(std::mem::take(&mut wait)) {
                 Some(Ok(record)) => {
                     let mut books = self.member.books.lock();
-                    books.read(&record, Lane::Backlog);
+                    books.read(&record, Lane::Backlog, &self.member.settings.records);
                     if self.is_full(&books) {
                         break;
                     }
@@ -163,7 +169,7 @@ impl<'a> Session<'a> {
         books.backed_up &= books.ledger.pending_bytes(budget) > budget / 2;
         self.update_pauses(books);
         if let Some(sample) = self.member.watch.take_sample() {
-            reconcile(books, &sample);
+            reconcile(&self.member.settings, books, &sample);
             self.recent = sample.recent;
             books.fresh_from = self.recent.iter().map(|(&partition, recent)| (partition, recent.fresh_from)).collect();
         }
@@ -210,8 +216,8 @@ impl<'a> Session<'a> {
 }
 
 /// Compares the books with what the brokers say.
-fn reconcile(books: &mut Books, sample: &Sample) {
-    books.gaps.resolve(sample);
+fn reconcile(settings: &Settings, books: &mut Books, sample: &Sample) {
+    books.gaps.resolve(settings, sample);
     for lag in &sample.partitions {
         let partition = lag.partition;
         // Commits are not awaited. One that failed shows here, and is sent again.
@@ -225,7 +231,7 @@ fn reconcile(books: &mut Books, sample: &Sample) {
                 .ledger
                 .skip_to(partition, lag.oldest)
                 .into_iter()
-                .for_each(|expired| expiry::report(partition, expired));
+                .for_each(|expired| expiry::report(settings, partition, expired));
         }
     }
 }

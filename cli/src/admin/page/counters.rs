@@ -17,15 +17,19 @@ impl Counters {
     pub fn update(&mut self, metrics: &str) {
         let parse = |line: &str| {
             let (series, value) = line.strip_prefix("spanferry_")?.rsplit_once(' ')?;
-            let (name, reason) = series.split_once("{reason=\"").unwrap_or((series, ""));
-            Some(((name.to_owned(), reason.trim_end_matches("\"}").to_owned()), value.parse().ok()?))
+            let (name, labels) = series.split_once('{').unwrap_or((series, ""));
+            let reason =
+                labels.rsplit_once("reason=\"").and_then(|(_, rest)| rest.split('"').next()).unwrap_or_default();
+            Some(((name.to_owned(), reason.to_owned()), value.parse::<f64>().ok()?))
         };
+        let mut values = Values::new();
+        metrics.lines().filter_map(parse).for_each(|(series, value)| *values.entry(series).or_default() += value);
         // However often the page is loaded, one reading a second is kept.
         if self.0.iter().nth_back(1).is_some_and(|(at, _)| at.elapsed() < Duration::from_secs(1)) {
             self.0.pop_back();
         }
         self.0.retain(|(at, _)| at.elapsed() < RATE_WINDOW);
-        self.0.push_back((Instant::now(), metrics.lines().filter_map(parse).collect()));
+        self.0.push_back((Instant::now(), values));
     }
 
     pub fn total(&self, name: &str) -> f64 {

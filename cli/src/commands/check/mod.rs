@@ -162,9 +162,16 @@ impl Checker<'_> {
     }
 }
 
-async fn check_backend(backend: &BackendArgs) -> anyhow::Result<&'static str> {
-    backend.open()?.storer.store(SpanBatch::parse(Vec::new())?.batch).await?;
-    Ok("accepted an empty request; whether it stores before it answers cannot be seen from here")
+fn check_backends(args: &Args, report: &mut Report) -> anyhow::Result<()> {
+    let (backends, empty) = (args.backend.open_all(&args.source.group)?, SpanBatch::parse(Vec::new())?.batch);
+    for backend in &backends {
+        let which = if backends.len() > 1 { format!("of group {}: ", backend.group) } else { String::new() };
+        let accepted =
+            format!("{which}accepted an empty request; whether it stores before it answers cannot be seen from here");
+        let answer = Handle::current().block_on(backend.storer.store(empty.clone()));
+        report.judge("backend", answer.map(|_| accepted).map_err(|error| format!("{which}{error}")));
+    }
+    Ok(())
 }
 
 fn check(args: &Args) -> anyhow::Result<()> {
@@ -180,13 +187,10 @@ fn check(args: &Args) -> anyhow::Result<()> {
     {
         report.fail("brokers", error);
     }
-    if args.backend.is_given() {
-        report.judge(
-            "backend",
-            Handle::current().block_on(check_backend(&args.backend)).map_err(|error| format!("{error:#}")),
-        );
-    } else {
+    if !args.backend.is_given() {
         report.say("-", "backend", "not checked; name it with --backend");
+    } else if let Err(error) = check_backends(args, &mut report) {
+        report.fail("backend", format!("{error:#}"));
     }
     let summary = format!("failures: {}, risks: {}", report.failures, report.risks);
     ensure!(report.failures == 0 && !(args.strict && report.risks > 0), summary);

@@ -1,0 +1,87 @@
+//! Joins or cuts batches to the size of a request, and retries.
+
+use std::io::{Write, stderr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use indicatif::ProgressBar;
+use spanferry_buffer::Backoff;
+use spanferry_schema::{Every, Merger, SpanBatch, StoreError, Storer};
+use tokio::runtime::Handle;
+
+/// Below what any OTLP server takes by default.
+const REQUEST_BYTES: usize = 1 << 20;
+
+/// The receiver stayed unavailable.
+pub type Down = StoreError;
+
+pub struct Sender {
+    /// `None` for a dry run.
+    storer: Option<Arc<dyn Storer>>,
+    patience: Duration,
+    bar: ProgressBar,
+    merger: Merger,
+    sent: u64,
+    warnings: Every,
+}
+
+impl Sender {
+    pub fn new(storer: Option<Arc<dyn Storer>>, patience: Duration, bar: ProgressBar) -> Self {
+        Self { storer, patience, bar, merger: Merger::default(), sent: 0, warnings: Every::default() }
+    }
+
+    /// How many spans were acknowledged since the last call.
+    pub fn take_count(&mut self) -> u64 {
+        std::mem::take(&mut self.sent)
+    }
+
+    pub fn push(&mut self, batch: SpanBatch, complain: &mut impl FnMut(String)) -> Result<(), Down> {
+        if self.merger.bytes() + batch.otlp().len() > REQUEST_BYTES {
+            self.flush(complain)?;
+        }
+        // A large one is not copied.
+        if batch.otlp().len() > REQUEST_BYTES || self.merger.push(batch.otlp()).is_err() {
+            self.send(batch, complain)?;
+        }
+        Ok(())
+    }
+
+    pub fn flush(&mut self, complain: &mut impl FnMut(String)) -> Result<(), Down> {
+        let batch = self.merger.finish();
+        if batch.is_empty() { Ok(()) } else { self.send(batch, complain) }
+    }
+
+    fn send(&mut self, batch: SpanBatch, complain: &mut impl FnMut(String)) -> Result<(), Down> {
+        let (spans, is_large) = (batch.len() as u64, batch.len() > 1 && batch.otlp().len() > 2 * REQUEST_BYTES);
+        match if is_large { Err(StoreError::TooLarge(String::new())) } else { self.store(&batch) } {
+            Ok(None) => self.sent += spans,
+            Ok(Some(refusal)) => {
+                self.sent += spans.saturating_sub(refusal.spans);
+                complain(format!("{} of {spans} spans were refused: {}", refusal.spans, refusal.reason));
+            }
+            Err(StoreError::TooLarge(_)) if spans > 1 => {
+                batch.halves().into_iter().try_for_each(|half| self.send(half, complain))?
+            }
+            Err(down @ StoreError::Unavailable { .. }) => return Err(down),
+            Err(error) => complain(format!("a request of {spans} spans was refused: {error}")),
+        }
+        Ok(())
+    }
+
+    fn store(&mut self, batch: &SpanBatch) -> Result<Option<spanferry_schema::Refusal>, StoreError> {
+        let Some(storer) = &self.storer else { return Ok(None) };
+        let (started, mut backoff) = (Instant::now(), Backoff::default());
+        loop {
+            match Handle::current().block_on(storer.store(batch.clone())) {
+                Err(StoreError::Unavailable { reason, retry_after, .. }) if started.elapsed() < self.patience => {
+                    if self.warnings.is_due() {
+                        self.bar.suspend(|| _ = writeln!(stderr(), "retrying: {reason}"));
+                    }
+                    let delay = backoff.next_delay().max(retry_after.unwrap_or_default());
+                    std::thread::sleep(delay.min(self.patience.saturating_sub(started.elapsed())));
+                }
+                outcome => return outcome.map(|stored| stored.refused),
+            }
+        }
+    }
+}

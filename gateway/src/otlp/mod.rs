@@ -1,4 +1,0 @@
-//! The OTLP receivers.
-
-pub mod grpc;
-pub mod http;

@@ -1,0 +1,42 @@
+//! The routes of each port.
+
+use axum::Router;
+
+use crate::{Gateway, legacy, origins, otlp, strategies};
+
+impl Gateway {
+    /// OTLP over HTTP, at `/v1/traces`.
+    pub fn otlp_http(&self) -> Router {
+        self.for_browsers(otlp::http_router())
+    }
+
+    /// OTLP over gRPC.
+    pub fn otlp_grpc(&self) -> Router {
+        otlp::grpc_router().with_state(self.clone())
+    }
+
+    /// Jaeger's Thrift over HTTP, at `/api/traces`, and the sampling strategies.
+    pub fn jaeger_http(&self) -> Router {
+        legacy::jaeger_http_router().merge(strategies::http_routes()).with_state(self.clone())
+    }
+
+    /// Jaeger's gRPC: `PostSpans`, and the sampling strategies.
+    pub fn jaeger_grpc(&self) -> Router {
+        legacy::jaeger_grpc_router().merge(strategies::grpc_routes()).with_state(self.clone())
+    }
+
+    /// Zipkin's JSON, protobuf and Thrift, at `/api/v2/spans` and `/api/v1/spans`.
+    pub fn zipkin_http(&self) -> Router {
+        self.for_browsers(legacy::zipkin_router())
+    }
+
+    /// The sampling strategies, at `/sampling`. They need no token, since Jaeger's clients cannot show one.
+    pub fn sampling_http(&self) -> Router {
+        strategies::http_routes().with_state(self.clone())
+    }
+
+    fn for_browsers(&self, router: Router<Self>) -> Router {
+        let router = router.with_state(self.clone());
+        if self.origins.is_empty() { router } else { router.layer(origins::layer(self.origins.clone())) }
+    }
+}
