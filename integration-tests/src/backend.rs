@@ -17,8 +17,8 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::audit::{Audit, SpanSet};
-use crate::{RUNTIME, eventually, within_patience};
+use crate::audit::{self, Audit, SpanSet};
+use crate::{RUNTIME, Request, eventually, within_patience};
 
 #[derive(Debug, Clone, Copy)]
 pub enum Reply {
@@ -122,6 +122,16 @@ impl Backend {
     /// Hands over the accepted bodies that [`Backend::received`] has not seen.
     pub fn take_bodies(&self) -> Vec<Bytes> {
         std::mem::take(&mut self.shared.undecoded.lock())
+    }
+
+    /// Waits until at least so many spans have arrived, and hands them over.
+    pub fn take_requests(&self, spans: usize) -> Vec<Request> {
+        let mut requests = Vec::new();
+        eventually("the spans arrive", || {
+            requests.extend(self.take_bodies().into_iter().map(|body| Request::decode(body).unwrap()));
+            requests.iter().flat_map(audit::spans).count() >= spans
+        });
+        requests
     }
 
     pub fn received(&self) -> MappedMutexGuard<'_, SpanSet> {

@@ -83,9 +83,18 @@ pub fn grpc(
     headers: &[(&str, &str)],
     message: &[u8],
 ) -> reqwest::Result<Response> {
+    grpc_call(client, &format!("{origin}/opentelemetry.proto.collector.trace.v1.TraceService/Export"), headers, message)
+}
+
+/// The same for the method at `url`.
+pub fn grpc_call(
+    client: ClientBuilder,
+    url: &str,
+    headers: &[(&str, &str)],
+    message: &[u8],
+) -> reqwest::Result<Response> {
     let compressed = headers.iter().any(|(name, _)| *name == "grpc-encoding");
     let body = [&[compressed.into()], &(message.len() as u32).to_be_bytes()[..], message].concat();
-    let url = format!("{origin}/opentelemetry.proto.collector.trace.v1.TraceService/Export");
     let request = client.http2_prior_knowledge().build()?.post(url).header("content-type", "application/grpc");
     RUNTIME.block_on(send(request.header("te", "trailers").body(body), headers))
 }

@@ -42,3 +42,11 @@ pub fn consumer(pipeline: &Pipeline, setup: Setup, backend: &str) -> Process {
         [("BACKEND", backend.to_owned()), ("RECORDS_IN_FLIGHT", records.to_string()), ("BATCH_SPANS", "2000".into())];
     spawn(pipeline, "consumer", setup, &variables)
 }
+
+/// A Collector with this configuration, which is JSON and so also YAML.
+pub fn configured(pipeline: &Pipeline, mut configuration: serde_json::Value) -> Process {
+    configuration["service"]["telemetry"] = serde_json::json!({"metrics": {"level": "none"}});
+    let mut command = Command::new(tools::which("otelcol").unwrap());
+    command.arg("--config").arg(pipeline.write_file("collector.yaml", configuration.to_string()));
+    Process::spawn(&mut command, pipeline.path("collector.log").into()).unwrap()
+}

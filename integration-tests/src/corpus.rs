@@ -4,6 +4,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use bytes::{Buf, Bytes};
+use serde_json::Value;
 
 /// A file in the folder that `SPANFERRY_CORPUS` names. Without the variable it reports the caller as skipped.
 pub fn file(name: &str) -> Option<PathBuf> {
@@ -25,4 +26,22 @@ pub fn capture() -> Option<Vec<Bytes>> {
         Some(frames.split_to(length as usize))
     };
     Some(std::iter::from_fn(next).collect())
+}
+
+/// The name and the spans of each file of Zipkin's version 2. Addresses are spelt the usual way: Jaeger refuses a
+/// request with a leading zero in one, and Zipkin drops an IPv6 address with dots.
+pub fn zipkin_traces() -> Vec<(String, Vec<Value>)> {
+    let read = |path: PathBuf| {
+        let respell = |text: String, (odd, usual)| text.replace(odd, usual);
+        let spellings = [(".0.04\"", ".0.4\""), (".0.05\"", ".0.5\""), ("7::0.128.128.127", "7::80:807f")];
+        let document: Value =
+            serde_json::from_str(&spellings.into_iter().fold(std::fs::read_to_string(&path).unwrap(), respell))
+                .unwrap();
+        (path.display().to_string(), document.as_array().cloned().unwrap_or(vec![document]))
+    };
+    file("zipkin-v2-json")
+        .into_iter()
+        .flat_map(|folder| folder.read_dir().unwrap())
+        .map(|entry| read(entry.unwrap().path()))
+        .collect()
 }

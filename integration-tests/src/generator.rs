@@ -3,9 +3,9 @@
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use opentelemetry_proto::tonic::common::v1::any_value::Value;
-use opentelemetry_proto::tonic::common::v1::{AnyValue, InstrumentationScope, KeyValue};
+use opentelemetry_proto::tonic::common::v1::{AnyValue, ArrayValue, InstrumentationScope, KeyValue};
 use opentelemetry_proto::tonic::resource::v1::Resource;
-use opentelemetry_proto::tonic::trace::v1::span::Event;
+use opentelemetry_proto::tonic::trace::v1::span::{Event, Link};
 use opentelemetry_proto::tonic::trace::v1::{ResourceSpans, ScopeSpans, Span, Status};
 
 use crate::Request;
@@ -122,4 +122,43 @@ pub fn named(name: &str) -> Request {
 /// A request of `spans` ordinary spans and those of `special`.
 pub fn among(spans: usize, special: &Request) -> Request {
     Request { resource_spans: [request(spans).resource_spans, special.resource_spans.clone()].concat() }
+}
+
+/// Twelve spans with every kind, status and type of attribute, events, links, and a 64-bit trace ID.
+pub fn varied() -> Request {
+    let mut request = request(12);
+    let short = crate::audit::spans(&request).next().unwrap().trace_id.clone();
+    let list = Value::ArrayValue(ArrayValue { values: vec![AnyValue { value: Some(Value::IntValue(1)) }] });
+    for (index, span) in (0..).zip(crate::audit::spans_mut(&mut request)) {
+        if span.trace_id == short {
+            span.trace_id[..8].fill(0);
+        }
+        // Whole microseconds, since some writers round and others cut.
+        [&mut span.start_time_unix_nano, &mut span.end_time_unix_nano]
+            .into_iter()
+            .for_each(|time| *time -= *time % 1000);
+        (span.name, span.kind) = (format!("größe {index}"), index % 6);
+        span.status =
+            Some(Status { code: index % 3, message: if index == 2 { "out of | stock".into() } else { String::new() } });
+        span.attributes = vec![
+            text("quote", "\"a\"\n🦀"),
+            attribute("count", Value::IntValue(i64::MIN)),
+            attribute("price", Value::DoubleValue(1.5)),
+            attribute("paid", Value::BoolValue(false)),
+            attribute("blob", Value::BytesValue(vec![0, 0xff])),
+            attribute("list", list.clone()),
+        ];
+        let event = |attributes| Event {
+            time_unix_nano: span.start_time_unix_nano,
+            name: "retry".into(),
+            attributes,
+            ..Default::default()
+        };
+        span.events =
+            [event(vec![]), event(vec![attribute("attempt", Value::IntValue(2))])][..index as usize % 3].into();
+        let link = Link { trace_id: vec![7; 16], span_id: vec![8; 8], ..Default::default() };
+        span.links = Vec::from_iter((index % 2 == 1).then_some(link));
+        span.trace_state = if index % 4 == 0 { "shop=1".into() } else { String::new() };
+    }
+    request
 }

@@ -8,8 +8,10 @@ pub mod chaos;
 pub mod client;
 pub mod collector;
 pub mod corpus;
+pub mod facts;
 pub mod generator;
 pub mod jaeger;
+pub mod legacy;
 pub mod load;
 pub mod pipeline;
 pub mod raw_record;
@@ -47,4 +49,9 @@ pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
 
 pub fn sleep(seconds: f64) {
     std::thread::sleep(Duration::from_secs_f64(seconds));
+}
+
+/// The path of a file in `integration-tests/fixtures`.
+pub fn fixture(name: &str) -> String {
+    format!("{}/fixtures/{name}", env!("CARGO_MANIFEST_DIR"))
 }

@@ -7,7 +7,7 @@ use rdkafka::admin::{AdminClient, AdminOptions, AlterConfig, NewTopic, ResourceS
 use rdkafka::client::DefaultClientContext;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::KafkaError;
-use rdkafka::message::OwnedMessage;
+use rdkafka::message::{Header, OwnedHeaders, OwnedMessage};
 use rdkafka::producer::{FutureProducer, FutureRecord};
 use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 
@@ -115,6 +115,14 @@ impl Topic {
     /// Writes the values to one partition, without keys.
     pub fn write(&self, partition: i32, values: &[Vec<u8>]) {
         self.write_at(partition, values, None);
+    }
+
+    /// Writes one record with a header to partition 0.
+    pub fn write_with_header(&self, value: &[u8], key: &str, header: &str) {
+        let producer: FutureProducer = self.config().create().unwrap();
+        let headers = OwnedHeaders::new().insert(Header { key, value: Some(header) });
+        let record = FutureRecord::<(), _>::to(&self.name).partition(0).payload(value).headers(headers);
+        RUNTIME.block_on(producer.send(record, TIMEOUT)).unwrap();
     }
 
     /// With a timestamp in milliseconds since 1970.

@@ -7,6 +7,7 @@ pub mod postgres;
 pub mod process;
 pub mod prometheus;
 pub mod tools;
+pub mod zipkin;
 
 use std::path::Path;
 

@@ -1,5 +1,6 @@
 //! `cargo xtask`. It has few dependencies, so that it can say what is missing before the real build starts.
 
+mod fuzz;
 mod stack;
 
 use std::process::{Command, ExitCode};
@@ -15,6 +16,7 @@ usage: cargo xtask COMMAND
   test [FILTER]    run the tests, on real servers
   lint             check formatting and run the linters
   chaos [--help]   inject faults at random under load, and account for every span
+  fuzz [TARGET]... fuzz each parser, or those named, for ten minutes
   bench [--help]   measure Spanferry beside the OpenTelemetry Collector
   stack up|down    leave Kafka, Jaeger and Prometheus running, or stop them
   which NAME       print the path of a fetched program, such as jaeger or otelcol";
@@ -36,6 +38,7 @@ fn dispatch(arguments: &[&str]) -> Result<()> {
         ["chaos", ..] => lab("dev", &["kafka"], arguments),
         ["bench", ..] => lab("release", &["kafka", "jaeger", "otelcol"], arguments),
         ["test", filter @ ..] => test(filter),
+        ["fuzz", targets @ ..] => fuzz::run(targets),
         ["lint"] => lint(),
         ["stack", "up"] => stack::up(),
         ["stack", "down"] => stack::down(),
@@ -84,12 +87,16 @@ fn lint() -> Result<()> {
     prepare(&[])?;
     run(cargo("fmt").args(["--all", "--check"]))?;
     run(cargo("clippy").args(["--workspace", "--all-targets", "--", "-D", "warnings"]))?;
+    run(cargo("fmt").args(["--manifest-path", "fuzz/Cargo.toml", "--check"]))?;
+    run(cargo("clippy").args(["--manifest-path", "fuzz/Cargo.toml", "--", "-D", "warnings"]))?;
     for arguments in [&["check", "--no-cache"][..], &["format", "--no-cache", "--check"]] {
         let mut ruff = Command::new(tools::which("python")?);
         run(ruff.args(["-m", "ruff"]).args(arguments).arg(workspace().join("integration-tests")))?;
     }
-    for module in ["otelcol", "compose-check"] {
-        let folder = workspace().join("xtask/servers").join(module);
+    let node = tools::which("node-client")?;
+    run(Command::new(node.join("node_modules/.bin/eslint")).current_dir(node))?;
+    for module in ["xtask/servers/otelcol", "xtask/servers/compose-check", "integration-tests/clients/go"] {
+        let folder = workspace().join(module);
         let unformatted = output(Command::new("gofmt").arg("-l").arg(&folder))?;
         ensure!(unformatted.is_empty(), "run gofmt on {unformatted}");
         run(Command::new("go").current_dir(folder).arg("vet"))?;

@@ -8,6 +8,10 @@ pub fn free_port() -> u16 {
         let index = std::process::id().wrapping_mul(601).wrapping_add(TAKEN.fetch_add(1, Ordering::Relaxed));
         let port = 20_000 + (index % 12_000) as u16;
         if TcpListener::bind(("127.0.0.1", port)).is_ok() {
+            // A child that another thread is just starting shares the socket for a moment.
+            while is_listening(port) {
+                std::thread::sleep(std::time::Duration::from_millis(5));
+            }
             return port;
         }
     }

@@ -1,4 +1,4 @@
-//! Finds, fetches or builds each program. `xtask/servers` pins the versions.
+//! Finds, fetches or builds each program. `xtask/servers` and `integration-tests/clients` pin the versions.
 
 use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -10,34 +10,69 @@ use anyhow::{Context, Result, bail};
 use crate::process::{output, run};
 use crate::workspace;
 
-pub const NAMES: [&str; 8] =
-    ["kafka", "postgres", "jaeger", "otelcol", "prometheus", "promtool", "compose-check", "python"];
+pub const NAMES: [&str; 14] = [
+    "kafka",
+    "postgres",
+    "jaeger",
+    "zipkin",
+    "otelcol",
+    "prometheus",
+    "promtool",
+    "nats-server",
+    "compose-check",
+    "python",
+    "python-legacy",
+    "go-client",
+    "node-client",
+    "java-client",
+];
 
-/// A program's path, after fetching it if need be. For `kafka` and `postgres`, the folder of their jars or programs.
+/// A program's path, after fetching it if need be. For `kafka`, `postgres`, `node-client` and `java-client`, the
+/// folder of their files.
 pub fn which(name: &str) -> Result<PathBuf> {
+    let server = workspace().join("xtask/servers").join(name);
+    let client = workspace().join("integration-tests/clients").join(name.trim_end_matches("-client"));
     match name {
-        "kafka" => cached(name, |source, into| {
-            need("java", "default-jre-headless")?;
-            let mut maven = Command::new(need("mvn", "maven")?);
-            maven.current_dir(source).args(["--batch-mode", "--quiet", "dependency:copy-dependencies"]);
-            output(maven.arg(format!("-DoutputDirectory={}", into.display()))).map(drop)
-        }),
+        "kafka" => cached(name, &server, |into| jars(&server, into)),
+        "zipkin" => Ok(cached(name, &server, |into| jars(&server, into))?.join("zipkin-server-exec.jar")),
         "postgres" => postgres(),
-        "jaeger" => go_program(name, "github.com/jaegertracing/jaeger/cmd/jaeger"),
-        "otelcol" | "compose-check" => go_program(name, "."),
-        "prometheus" | "promtool" => prometheus(name),
-        "python" => {
-            let environment = cached(name, |source, into| {
-                output(Command::new(need("python3", "python3")?).args(["-m", "venv"]).arg(into))
-                    .context("install Python's venv module: sudo apt-get install python3-venv")?;
-                let mut pip = Command::new(into.join("bin/python"));
-                output(pip.args(["-m", "pip", "install", "--requirement"]).arg(source.join("requirements.txt")))
-                    .map(drop)
-            });
-            Ok(environment?.join("bin/python"))
-        }
+        "jaeger" => go_program(name, &server, "github.com/jaegertracing/jaeger/cmd/jaeger"),
+        "otelcol" | "compose-check" => go_program(name, &server, "."),
+        "prometheus" | "promtool" => debian_program(name, "usr/bin", &["prometheus", "promtool"]),
+        "nats-server" => debian_program(name, "usr/sbin", &[name]),
+        "python" => python(name, &server),
+        "python-legacy" => python(name, &client),
+        "go-client" => go_program(name, &client, "."),
+        "node-client" => cached(name, &client, |into| {
+            output(Command::new("cp").arg("-r").arg(client.join(".")).arg(into))?;
+            output(Command::new(need("npm", "npm")?).current_dir(into).args(["ci", "--ignore-scripts"])).map(drop)
+        }),
+        "java-client" => cached(name, &client, |into| {
+            jars(&client, into)?;
+            // Its warnings are the linter.
+            let mut javac = Command::new(need("javac", "default-jdk-headless")?);
+            javac.current_dir(into).args(["-Xlint:all", "-Werror", "-encoding", "UTF-8", "-cp", "*", "-d", "."]);
+            output(javac.arg(client.join("Client.java"))).map(drop)
+        }),
         _ => bail!("unknown program `{name}`; choose from {}", NAMES.join(", ")),
     }
+}
+
+fn jars(source: &Path, into: &Path) -> Result<()> {
+    need("java", "default-jre-headless")?;
+    let mut maven = Command::new(need("mvn", "maven")?);
+    maven.current_dir(source).args(["--batch-mode", "--quiet", "dependency:copy-dependencies"]);
+    output(maven.arg(format!("-DoutputDirectory={}", into.display()))).map(drop)
+}
+
+fn python(name: &str, source: &Path) -> Result<PathBuf> {
+    let environment = cached(name, source, |into| {
+        output(Command::new(need("python3", "python3")?).args(["-m", "venv"]).arg(into))
+            .context("install Python's venv module: sudo apt-get install python3-venv")?;
+        let mut pip = Command::new(into.join("bin/python"));
+        output(pip.args(["-m", "pip", "install", "--requirement"]).arg(source.join("requirements.txt"))).map(drop)
+    });
+    Ok(environment?.join("bin/python"))
 }
 
 /// `SPANFERRY_CACHE`, or else `spanferry` in the user's cache folder.
@@ -90,8 +125,8 @@ fn on_path(program: &str) -> Option<PathBuf> {
     std::env::split_paths(&std::env::var_os("PATH")?).map(|folder| folder.join(program)).find(|path| path.is_file())
 }
 
-fn go_program(name: &str, package: &str) -> Result<PathBuf> {
-    let folder = cached(name, |source, into| {
+fn go_program(name: &str, source: &Path, package: &str) -> Result<PathBuf> {
+    let folder = cached(name, source, |into| {
         let go = on_path("go").context("Go 1.26 or later is missing; install it from https://go.dev/dl")?;
         run(Command::new(go)
             .current_dir(source)
@@ -125,29 +160,29 @@ fn postgres() -> Result<PathBuf> {
     find().context("put PostgreSQL's `initdb` on the PATH")
 }
 
-/// Unpacks Debian's package instead of installing it, which would start a system service.
-fn prometheus(program: &str) -> Result<PathBuf> {
+/// Unpacks Debian's packages instead of installing them, which would start a system service. All but the first
+/// package exist only in some releases.
+fn debian_program(program: &str, folder: &str, packages: &[&str]) -> Result<PathBuf> {
     if let Some(path) = on_path(program) {
         return Ok(path);
     }
-    let folder = cached("prometheus", |_, into| {
+    let root = cached(packages[0], &workspace().join("xtask/servers").join(packages[0]), |into| {
         if can_install() {
             output(Command::new("apt-get").arg("update"))?;
         }
-        let unpack = "apt-get download prometheus && { apt-get download promtool || true; } && \
-                      for package in *.deb; do dpkg --extract \"$package\" .; done";
-        output(Command::new("sh").args(["-c", unpack]).current_dir(into))
+        let unpack = r#"apt-get download "$0" && { for other; do apt-get download "$other" || true; done; } &&
+                        for package in *.deb; do dpkg --extract "$package" .; done"#;
+        output(Command::new("sh").args(["-c", unpack]).args(packages).current_dir(into))
             .map(drop)
-            .context("put `prometheus` and `promtool` on the PATH, from https://prometheus.io/download")
+            .with_context(|| format!("put `{program}` on the PATH"))
     });
-    Ok(folder?.join("usr/bin").join(program))
+    Ok(root?.join(folder).join(program))
 }
 
-/// The folder that `make` fills once for each state of the files in `xtask/servers/NAME`.
-fn cached(name: &str, make: impl FnOnce(&Path, &Path) -> Result<()>) -> Result<PathBuf> {
-    let source = workspace().join("xtask/servers").join(name);
+/// The folder that `make` fills once for each state of the files in `source`.
+fn cached(name: &str, source: &Path, make: impl FnOnce(&Path) -> Result<()>) -> Result<PathBuf> {
     let mut pins: Vec<PathBuf> =
-        fs::read_dir(&source).into_iter().flatten().flatten().map(|entry| entry.path()).collect();
+        fs::read_dir(source).into_iter().flatten().flatten().map(|entry| entry.path()).collect();
     pins.sort();
     let mut hasher = DefaultHasher::new();
     pins.iter().filter_map(|pin| fs::read(pin).ok()).for_each(|bytes| bytes.hash(&mut hasher));
@@ -160,7 +195,7 @@ fn cached(name: &str, make: impl FnOnce(&Path, &Path) -> Result<()>) -> Result<P
         eprintln!("fetching {name} into {}; this happens once, and can take several minutes", folder.display());
         let _ = fs::remove_dir_all(&folder);
         fs::create_dir_all(&folder)?;
-        make(&source, &folder).with_context(|| format!("cannot fetch {name}"))?;
+        make(&folder).with_context(|| format!("cannot fetch {name}"))?;
         File::create(complete)?;
     }
     Ok(folder)

@@ -63,3 +63,16 @@ fn jaegers_own_ingester_reads_what_spanferry_writes() {
     eventually("Jaeger has ingested", || jaeger::missing(&jaeger, &acknowledged) == 0);
     crate::jaeger::assert_in_jaeger(&jaeger, &[request]);
 }
+
+#[test]
+fn spanferry_goes_on_from_the_commits_of_the_collectors_group() {
+    let (pipeline, backend) = (Pipeline::shared(), Backend::start());
+    let gateway = pipeline.gateway(&[]);
+    let mut acknowledged = gateway.send(&generator::request(500));
+    let mut collector = collector::consumer(&pipeline, Setup::Safe, &backend.url());
+    pipeline.await_commits();
+    collector.terminate(spanferry_integration_tests::PATIENCE).unwrap();
+    acknowledged.extend(&gateway.send(&generator::request(500)));
+    let _consumer = pipeline.consumer(&backend.url(), &[]);
+    backend.audit(&acknowledged).assert_exactly_once();
+}

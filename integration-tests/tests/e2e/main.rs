@@ -1,11 +1,15 @@
 //! End-to-end tests on real servers. They are one binary, so that they share one Kafka.
 
 mod backend_faults;
+mod backends;
 mod chaos;
 mod check;
+mod clients;
 mod consumer;
+mod conversion;
 mod dead_letters;
 mod deploy;
+mod encodings;
 mod expiry;
 mod gateway;
 mod interchange;
@@ -19,9 +23,12 @@ mod one_machine;
 mod producer;
 mod queries;
 mod rebalance;
+mod receivers;
 mod recovery;
 mod restarts;
 mod security;
+mod send;
 mod spool;
 mod status_page;
 mod store;
+mod tenants;

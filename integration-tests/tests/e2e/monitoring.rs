@@ -88,7 +88,7 @@ fn metric_names(text: &str) -> BTreeSet<&str> {
 #[test]
 fn the_metrics_pass_promtool_match_their_page_and_answer_every_dashboard_query() {
     let (pipeline, backend) = (Pipeline::shared(), Backend::start());
-    let gateway = pipeline.gateway(&[]);
+    let gateway = pipeline.gateway(&["--jaeger-compact", "0"]);
     let (consumer, lag) = (pipeline.consumer(&backend.url(), &["--max-rate", "100000"]), pipeline.lag_server());
     let prometheus = Prometheus::scraping(&pipeline, &[&gateway, &consumer, &lag]);
     backend.audit(&gateway.send(&generator::request(100))).assert_exactly_once();

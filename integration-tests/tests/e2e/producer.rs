@@ -111,4 +111,6 @@ fn a_request_that_would_swell_a_thousandfold_is_refused() {
     let answer = pipeline.gateway(&[]).offer(&request);
     assert!(answer.status == 413 && answer.text().contains("repeated for each trace"), "{answer:?}");
     assert!(pipeline.topic.records().is_empty());
+    // The buffer of one machine may go to Kafka later.
+    assert_eq!(Pipeline::local().run_all(&[]).offer(&request).status, 413);
 }
