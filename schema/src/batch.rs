@@ -64,7 +64,7 @@ impl SpanBatch {
             spans: scanner.spans.into(),
             forwarded: Forwarded::default(),
         };
-        let batch = if refused.is_some() { batch.filter(|_| true) } else { batch };
+        let batch = if refused.is_some() || scanner.saw_bad_envelope { batch.filter(|_| true) } else { batch };
         Ok(Parsed { batch, refused })
     }
 

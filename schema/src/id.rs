@@ -29,11 +29,11 @@ impl TraceId {
     /// Whether this trace is among the share `ratio` that sampling keeps. Every process and release decides alike,
     /// and what a ratio keeps, every higher one keeps too.
     pub fn is_sampled(self, ratio: f64) -> bool {
-        // SplitMix64's finaliser, since IDs need not be random. Of the lower half only: some systems drop the upper.
-        let mut mixed = self.0 as u64;
-        for (shift, factor) in [(30, 0xbf58_476d_1ce4_e5b9), (27, 0x94d0_49bb_1331_11eb), (31, 1)] {
-            mixed = (mixed ^ mixed >> shift).wrapping_mul(factor);
-        }
+        // SplitMix64's finaliser, since IDs need not be random in either half.
+        let steps = [(30, 0xbf58_476d_1ce4_e5b9), (27, 0x94d0_49bb_1331_11eb), (31, 1)];
+        let mix =
+            |half: u64| steps.iter().fold(half, |bits, &(shift, factor)| (bits ^ bits >> shift).wrapping_mul(factor));
+        let mixed = mix(self.0 as u64 ^ mix((self.0 >> 64) as u64));
         ((mixed >> 11) as f64) < ratio * (1u64 << 53) as f64
     }
 

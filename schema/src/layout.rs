@@ -119,6 +119,8 @@ pub struct Scanner {
     /// Valid envelopes by depth and hash.
     known: HashMap<(u32, u64), u32>,
     envelope_limit: usize,
+    /// Whether the last request had an invalid resource or scope, be it one without spans.
+    pub saw_bad_envelope: bool,
 }
 
 /// An envelope's index, or why the spans in it are invalid.
@@ -174,6 +176,7 @@ impl Scanner {
                 self.scan_scope(request, scope_spans, own, &resource, &mut findings)
             })
         })?;
+        self.saw_bad_envelope = findings.bad_envelope.is_some();
         match findings {
             // Protobuf of another kind can look like invalid resources without spans. Success would hide its loss.
             Findings { refusal: None, bad_envelope: Some(error) } if self.spans.len() == spans_before => Err(error),

@@ -250,6 +250,8 @@ fn sampling_is_fair_to_sequential_ids_and_nested() {
     };
     assert!((1850..2150).contains(&kept(0.1).len()) && kept(0.1).is_subset(&kept(0.2)));
     assert_eq!([kept(0.0).len(), kept(1.0).len()], [0, 20_000]);
+    let upper_half_only = (1..=20_000u128).filter(|id| TraceId::from_bytes((id << 64).to_be_bytes()).is_sampled(0.1));
+    assert!((1850..2150).contains(&upper_half_only.count()));
     // Gateways of different releases must agree, so this may never change.
     assert_eq!(Vec::from_iter(kept(0.1).into_iter().take(3)), [7, 10, 15]);
 }

@@ -217,3 +217,11 @@ fn a_flood_of_distinct_resources_is_refused() {
     let flood: Vec<u8> = (0..200_001).flat_map(|n| delimited(1, &delimited(3, n.to_string().as_bytes()))).collect();
     assert_eq!(SpanBatch::parse(flood).unwrap_err(), DecodeError::TooManyResources);
 }
+
+#[test]
+fn an_invalid_scope_without_spans_is_left_out_of_the_batch() {
+    let good = request_of(vec![plain_span(1)]).encode_to_vec();
+    let parsed =
+        SpanBatch::parse([good.clone(), delimited(1, &delimited(2, &delimited(3, b"\xff")))].concat()).unwrap();
+    assert_eq!((flatten([parsed.batch.otlp()]), parsed.refused), (flatten([good]), None));
+}
