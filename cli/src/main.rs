@@ -6,6 +6,7 @@ mod commands;
 mod consumers;
 mod logging;
 mod output;
+mod pickup;
 mod receivers;
 #[cfg(test)]
 mod reference;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use axum::Router;
+use spanferry_buffer::disk::Inbox;
 use spanferry_gateway::{Agent, Gateway, Server};
 use spanferry_producer::KafkaStorer;
 use spanferry_schema::Storer;
@@ -12,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::args::{Listener, ReceiverArgs, RecordArgs};
+use crate::pickup;
 
 fn cannot_listen(flag: &str, address: &str) -> String {
     format!("cannot listen on {address}; choose another with --{flag}")
@@ -27,6 +29,7 @@ pub async fn listen(flag: &str, address: &str) -> anyhow::Result<Server> {
 enum Bound {
     Tcp(Server, fn(&Gateway) -> Router),
     Udp(Agent),
+    Folder(Inbox),
 }
 
 /// Bound, and not yet serving.
@@ -51,6 +54,10 @@ impl<'a> Receivers<'a> {
                 }
             });
         }
+        if let Some(folder) = &args.pickup_dir {
+            bound.push(Bound::Folder(Inbox::open(folder, u64::MAX).context("cannot use --pickup-dir")?));
+            tracing::info!(?folder, "picking up files");
+        }
         Ok(Self { args, bound })
     }
 
@@ -72,6 +79,7 @@ impl<'a> Receivers<'a> {
             match bound {
                 Bound::Tcp(server, routes) => servers.spawn(server.serve(routes(&gateway), stop.clone())),
                 Bound::Udp(agent) => servers.spawn(agent.serve(gateway.clone(), stop.clone())),
+                Bound::Folder(inbox) => servers.spawn(pickup::serve(inbox, gateway.clone(), stop.clone())),
             };
         }
         servers.close();

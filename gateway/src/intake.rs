@@ -8,7 +8,9 @@ use bytes::Bytes;
 use http::HeaderMap;
 use http::header::CONTENT_ENCODING;
 use metrics::{counter, histogram};
-use spanferry_schema::{DecodeError, ForwardError, Forwarded, Parsed, Refusal, SpanBatch, Storer};
+use spanferry_schema::{
+    DecodeError, ForwardError, Forwarded, Parsed, Refusal, SpanBatch, StoreError, Stored, Storer, async_trait,
+};
 use tokio::sync::Semaphore;
 
 use crate::body::{self, Encoding};
@@ -207,22 +209,8 @@ impl Gateway {
         let Parsed { batch, refused: invalid, .. } = self.compute(received * effort, move || Ok(parse(bytes)?)).await?;
         // Conversion can grow a request. Charging more than the limit would have it refused for good.
         reservation.grow(batch.otlp().len().min(self.limits.request_bytes).saturating_sub(received))?;
-        let (batch, sampled_out) = self.sample(batch.with_forwarded(forwarded));
-        let spans = batch.len() as u64;
-        let stored = if batch.is_empty() { Ok(Default::default()) } else { self.storer.store(batch).await };
-        let oversized = stored.map_err(Failure::from).inspect_err(|failure| {
-            let reason = if let Failure::Malformed(_) = failure { "invalid" } else { failure.reason() };
-            counter!(REFUSED, "reason" => reason).increment(spans);
-        })?;
-        for (reason, refusal) in [("invalid", &invalid), ("too_large", &oversized.refused)] {
-            if let Some(refusal) = refusal {
-                tracing::debug!(spans = refusal.spans, reason = refusal.reason, "refused spans");
-                counter!(REFUSED, "reason" => reason).increment(refusal.spans);
-            }
-        }
-        counter!(ACCEPTED)
-            .increment(spans.saturating_sub(oversized.refused.as_ref().map_or(0, |refused| refused.spans)));
-        counter!(SAMPLED_OUT).increment(sampled_out);
+        let oversized = self.store(batch.with_forwarded(forwarded)).await?;
+        count_refused("invalid", invalid.as_ref());
         histogram!(LATENCY).record(started.elapsed());
         Ok(Refusal::join(invalid, oversized.refused))
     }
@@ -259,5 +247,38 @@ impl Gateway {
         let interrupted =
             |_| Failure::Unavailable { reason: "the gateway is stopping; retry".into(), retry_after: None };
         tokio::task::spawn_blocking(move || (work(), turn).0).await.map_err(interrupted)?
+    }
+}
+
+/// Takes spans that came some other way, and samples and counts them as it does those of a request.
+#[async_trait]
+impl Storer for Gateway {
+    async fn store(&self, batch: SpanBatch) -> Result<Stored, StoreError> {
+        let (batch, sampled_out) = self.sample(batch);
+        let spans = batch.len() as u64;
+        let stored = if batch.is_empty() { Ok(Stored::ALL) } else { self.storer.store(batch).await };
+        let stored = stored.inspect_err(|error| {
+            let reason = match error {
+                StoreError::Unavailable { .. } => "unavailable",
+                StoreError::TooLarge(_) => "too_large",
+                StoreError::Rejected(_) => "invalid",
+            };
+            counter!(REFUSED, "reason" => reason).increment(spans);
+        })?;
+        count_refused("too_large", stored.refused.as_ref());
+        counter!(ACCEPTED).increment(spans.saturating_sub(stored.refused.as_ref().map_or(0, |refused| refused.spans)));
+        counter!(SAMPLED_OUT).increment(sampled_out);
+        Ok(stored)
+    }
+
+    async fn flush(&self) {
+        self.storer.flush().await;
+    }
+}
+
+fn count_refused(reason: &'static str, refusal: Option<&Refusal>) {
+    if let Some(refusal) = refusal {
+        tracing::debug!(spans = refusal.spans, reason = refusal.reason, "refused spans");
+        counter!(REFUSED, "reason" => reason).increment(refusal.spans);
     }
 }

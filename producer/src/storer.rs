@@ -119,4 +119,10 @@ impl Storer for KafkaStorer {
         }
         Ok(Stored::except(fitted.refused))
     }
+
+    async fn flush(&self) {
+        if self.spool.as_ref().is_some_and(|spool| !spool.is_empty()) {
+            self.drain_spool().await;
+        }
+    }
 }

@@ -10,12 +10,19 @@ use crate::SpanBatch;
 pub trait Storer: Send + Sync + 'static {
     /// Returns `Ok` only once the spans are safe. After an error, any of them may have been stored all the same.
     async fn store(&self, batch: SpanBatch) -> Result<Stored, StoreError>;
+
+    /// Passes on what is safe but still on its way, as far as that is possible now. Called before an exit.
+    async fn flush(&self) {}
 }
 
 #[async_trait]
 impl<S: Storer + ?Sized> Storer for Arc<S> {
     async fn store(&self, batch: SpanBatch) -> Result<Stored, StoreError> {
         (**self).store(batch).await
+    }
+
+    async fn flush(&self) {
+        (**self).flush().await;
     }
 }
 

@@ -100,6 +100,6 @@ impl Folder {
     }
 }
 
-fn sync(folder: &Path) -> io::Result<()> {
+pub fn sync(folder: &Path) -> io::Result<()> {
     File::open(folder)?.sync_all()
 }

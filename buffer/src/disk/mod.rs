@@ -8,6 +8,7 @@
 mod cursor;
 mod entry;
 mod folder;
+mod inbox;
 mod payload;
 mod segment;
 mod storer;
@@ -24,6 +25,7 @@ use parking_lot::Mutex;
 use self::entry::HEADER_BYTES;
 use self::folder::Folder;
 pub use self::folder::create_folder;
+pub use self::inbox::Inbox;
 use self::segment::{Active, Stretch};
 pub use self::storer::{DiskStatus, DiskStorer, Entry};
 pub use self::survey::{Survey, survey};

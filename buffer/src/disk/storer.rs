@@ -13,7 +13,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use super::payload::{self, Encoder};
 use super::{DiskLog, Error, Found, Position};
 
-const SET_ASIDE: &str = "spanferry_spool_set_aside_total";
+pub const SET_ASIDE: &str = "spanferry_spool_set_aside_total";
 /// A group takes no further batch once it is this large.
 const GROUP_BYTES: usize = 4 << 20;
 /// What may wait for a slow disk. A batch above it passes alone.

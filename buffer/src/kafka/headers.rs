@@ -10,7 +10,11 @@ pub type RecordHeaders = Vec<(String, Option<Vec<u8>>)>;
 
 /// Leaves out a header whose name is not UTF-8: some clients can write one, and `rdkafka` panics on it.
 pub fn read_headers(record: &impl Message) -> RecordHeaders {
-    let Some(all) = record.headers() else { return Vec::new() };
+    record.headers().map(list_headers).unwrap_or_default()
+}
+
+/// Like [`read_headers`], for headers without their record.
+pub fn list_headers(all: &impl Headers) -> RecordHeaders {
     let read = |index| catch_unwind(AssertUnwindSafe(|| all.try_get(index))).ok().flatten();
     (0..all.count()).filter_map(read).map(|header| (header.key.to_owned(), header.value.map(Vec::from))).collect()
 }

@@ -11,7 +11,7 @@ mod writer;
 
 pub use diagnostics::Diagnostics;
 pub use error::Error;
-pub use headers::{RecordHeaders, read_headers, write_headers};
+pub use headers::{RecordHeaders, list_headers, read_headers, write_headers};
 pub use offsets::{Commit, Watermarks, commit_list, commits, offsets_at, watermarks, written};
 pub use scan::Scan;
 pub use settings::KafkaSettings;

@@ -44,6 +44,9 @@ pub struct ReceiverArgs {
     /// Those strategies, as JSON in Jaeger's format; changes are picked up [default: keep every trace]
     #[arg(long, value_name = "FILE")]
     sampling_strategies: Option<PathBuf>,
+    /// Pass on the files that Rust services on this host leave in this folder
+    #[arg(long, value_name = "DIR")]
+    pub pickup_dir: Option<PathBuf>,
     /// Keep only this share of the traces that arrive, chosen by trace ID
     #[arg(long, value_name = "RATIO", default_value = "1", value_parser = values::ratio)]
     pub sample_ratio: f64,
@@ -117,7 +120,7 @@ impl ReceiverArgs {
             listeners.push(Listener { flag, address, routes });
         }
         anyhow::ensure!(
-            listeners.iter().any(|one| one.flag != SAMPLING),
+            self.pickup_dir.is_some() || listeners.iter().any(|one| one.flag != SAMPLING),
             "every receiver is off, so no span could arrive"
         );
         Ok(listeners)

@@ -1,0 +1,78 @@
+//! Passes on the files that services on this host leave in a folder.
+
+use std::io;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use spanferry_buffer::Backoff;
+use spanferry_buffer::disk::Inbox;
+use spanferry_gateway::Gateway;
+use spanferry_schema::{Every, StoreError, Storer};
+use tokio_util::sync::CancellationToken;
+
+const POLL: Duration = Duration::from_millis(200);
+const AT_ONCE: usize = 8;
+
+pub async fn serve(inbox: Inbox, gateway: Gateway, stop: CancellationToken) {
+    let (mut warnings, mut backoff) = (Every::default(), Backoff::default());
+    while !stop.is_cancelled() {
+        let pause = match pass_on_all(&inbox, &gateway, &stop).await {
+            Ok(()) => {
+                backoff.reset();
+                POLL
+            }
+            Err(error) => {
+                if warnings.is_due() {
+                    tracing::warn!("files stay in --pickup-dir and are tried again: {error:#}");
+                }
+                backoff.next_delay()
+            }
+        };
+        stop.run_until_cancelled(tokio::time::sleep(pause)).await;
+    }
+}
+
+/// A file that cannot be read holds up no other, but an outage ends the round.
+async fn pass_on_all(inbox: &Inbox, gateway: &Gateway, stop: &CancellationToken) -> anyhow::Result<()> {
+    let (files, round_over) = (blocking(inbox, Inbox::waiting).await?, stop.child_token());
+    let files = stream::iter(files).take_until(round_over.cancelled());
+    let mut outcomes = std::pin::pin!(files.map(|file| pass_on(inbox, gateway, file)).buffer_unordered(AT_ONCE));
+    let mut round = Ok(());
+    while let Some(outcome) = outcomes.next().await {
+        match outcome {
+            // Another process took it.
+            Err(error) if error.downcast_ref().is_some_and(|io: &io::Error| io.kind() == io::ErrorKind::NotFound) => {}
+            Err(error) if error.is::<StoreError>() => {
+                round_over.cancel();
+                round = Err(error);
+            }
+            outcome => round = round.and(outcome),
+        }
+    }
+    round
+}
+
+/// The file goes only once its spans are stored.
+async fn pass_on(inbox: &Inbox, gateway: &Gateway, file: PathBuf) -> anyhow::Result<()> {
+    let path = file.clone();
+    let Some(batch) = blocking(inbox, move |inbox| inbox.read(&path)).await? else { return Ok(()) };
+    let refusal = match gateway.store(batch).await {
+        Ok(stored) => stored.refused.map(|refused| refused.reason),
+        Err(StoreError::TooLarge(reason) | StoreError::Rejected(reason)) => Some(reason),
+        Err(outage) => return Err(outage.into()),
+    };
+    blocking(inbox, move |inbox| match refusal {
+        Some(reason) => inbox.set_aside_refused(&file, &reason),
+        None => std::fs::remove_file(file),
+    })
+    .await
+}
+
+async fn blocking<T: Send + 'static>(
+    inbox: &Inbox,
+    work: impl FnOnce(&Inbox) -> io::Result<T> + Send + 'static,
+) -> anyhow::Result<T> {
+    let inbox = inbox.clone();
+    Ok(tokio::task::spawn_blocking(move || work(&inbox)).await??)
+}

@@ -1,0 +1,147 @@
+//! The thread that encodes spans and hands them to the storer.
+
+use std::cell::RefCell;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use opentelemetry_proto::transform::trace::tonic::group_spans_by_resource_and_scope;
+use opentelemetry_sdk::trace::SpanData;
+use prost::Message;
+use spanferry_schema::otlp::collector::trace::v1::ExportTraceServiceRequest;
+use spanferry_schema::{Every, Refusal, SpanBatch, StoreError, Stored, Storer};
+use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, sleep_until, timeout, timeout_at};
+
+use super::Queue;
+use super::ledger::Chunk;
+use crate::stats::Publisher;
+
+const IN_FLIGHT: usize = 16;
+const FIRST_DELAY: Duration = Duration::from_millis(100);
+const LONGEST_DELAY: Duration = Duration::from_secs(3);
+const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(30);
+/// How often a rejected batch is halved in search of its good spans, since a storer may reject everything.
+const SEARCH_STEPS: u32 = 64;
+
+pub fn start(queue: Arc<Queue>, storer: Box<dyn Storer>) -> std::io::Result<()> {
+    crate::background::spawn("spanferry-tracer", move |runtime| {
+        let mut publisher = Publisher::default();
+        let worker = Worker { queue: &queue, storer, outages: RefCell::default(), refusals: RefCell::default() };
+        runtime.block_on(worker.run(&mut publisher));
+        queue.abandon();
+        publisher.publish(queue.stats());
+        // Before the stop is reported, so that the spool can be opened again at once.
+        runtime.block_on(async { drop(worker) });
+        queue.note_stopped();
+    })
+}
+
+struct Worker<'a> {
+    queue: &'a Queue,
+    storer: Box<dyn Storer>,
+    outages: RefCell<Every>,
+    refusals: RefCell<Every>,
+}
+
+impl Worker<'_> {
+    async fn run(&self, publisher: &mut Publisher) {
+        let every = |period| {
+            let mut ticks = interval_at(Instant::now() + period, period);
+            ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+            ticks
+        };
+        let (mut flushes, mut reports) = (every(self.queue.settings.flush_interval), every(Duration::from_secs(1)));
+        let (mut in_flight, mut is_due) = (FuturesUnordered::new(), false);
+        let (mut drop_warnings, mut dropped) = (Every::default(), 0);
+        publisher.publish(self.queue.stats());
+        loop {
+            let deadline = self.queue.deadline().map(Instant::from_std);
+            is_due |= deadline.is_some();
+            while in_flight.len() < IN_FLIGHT
+                && let Some(chunk) = self.queue.take(&mut is_due)
+            {
+                in_flight.push(self.deliver(chunk));
+            }
+            if let Some(deadline) = deadline.filter(|_| in_flight.is_empty()) {
+                let _ = timeout_at(deadline, AssertUnwindSafe(self.storer.flush()).catch_unwind()).await;
+                return;
+            }
+            tokio::select! {
+                () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => return,
+                Some(()) = in_flight.next() => {}
+                () = self.queue.work.notified() => {}
+                _ = flushes.tick() => is_due = true,
+                _ = reports.tick() => {
+                    let stats = self.queue.stats();
+                    publisher.publish(stats);
+                    if stats.spans_dropped > dropped && drop_warnings.is_due() {
+                        let spans = stats.spans_dropped - std::mem::replace(&mut dropped, stats.spans_dropped);
+                        tracing::warn!(spans, "dropped spans, since the queue is full; enlarge it or sample less");
+                    }
+                }
+            }
+        }
+    }
+
+    async fn deliver(&self, Chunk { number, spans }: Chunk<SpanData>) {
+        let count = spans.len() as u64;
+        let resource_spans = group_spans_by_resource_and_scope(spans, &self.queue.resource());
+        let parsed = SpanBatch::parse(ExportTraceServiceRequest { resource_spans }.encode_to_vec());
+        let refused = match parsed {
+            Ok(parsed) => Refusal::join(parsed.refused, self.store_all(parsed.batch).await),
+            Err(error) => Some(Refusal { spans: count, reason: error.to_string() }),
+        };
+        if let Some(Refusal { spans, reason }) = refused.as_ref().filter(|_| self.refusals.borrow_mut().is_due()) {
+            tracing::warn!(spans, reason, "the storer refused spans for good");
+        }
+        self.queue.settle(number, refused.as_ref().map_or(0, |one| one.spans), refused.map(|one| one.reason));
+        // A storer that never waits would otherwise keep the timers from running.
+        tokio::task::yield_now().await;
+    }
+
+    /// Returns what was refused for good.
+    async fn store_all(&self, batch: SpanBatch) -> Option<Refusal> {
+        let (mut parts, mut steps, mut refused) = (vec![batch], 0, None::<Refusal>);
+        while let Some(part) = parts.pop().filter(|part| !part.is_empty()) {
+            let spans = part.len() as u64;
+            let refusal = match self.store_patiently(&part).await {
+                Ok(stored) => stored.refused.map(|refusal| Refusal { spans: refusal.spans.min(spans), ..refusal }),
+                Err(error) if spans > 1 && (matches!(error, StoreError::TooLarge(_)) || steps < SEARCH_STEPS) => {
+                    steps += u32::from(matches!(error, StoreError::Rejected(_)));
+                    parts.extend(part.halves().into_iter().rev());
+                    None
+                }
+                Err(error) => Some(Refusal { spans, reason: error.to_string() }),
+            };
+            match (&mut refused, refusal) {
+                (Some(all), Some(more)) => all.spans += more.spans,
+                (None, first) => refused = first,
+                (Some(_), None) => {}
+            }
+        }
+        refused
+    }
+
+    /// Never returns an outage.
+    async fn store_patiently(&self, batch: &SpanBatch) -> Result<Stored, StoreError> {
+        let mut delay = FIRST_DELAY;
+        loop {
+            let attempt = AssertUnwindSafe(async { self.storer.store(batch.clone()).await }).catch_unwind();
+            let (reason, asked) = match timeout(self.queue.settings.store_timeout, attempt).await {
+                Ok(Ok(Err(StoreError::Unavailable { reason, retry_after, .. }))) => (reason, retry_after),
+                Ok(Ok(outcome)) => return outcome,
+                Ok(Err(_)) => return Err(StoreError::Rejected("the storer panicked".into())),
+                Err(_) => ("it did not answer in time".into(), None),
+            };
+            if self.outages.borrow_mut().is_due() {
+                tracing::warn!(reason, "spans wait in memory, since the storer is unavailable");
+            }
+            self.queue.note_outage(reason);
+            let jittered = delay.mul_f64(0.5 + fastrand::f64() / 2.0);
+            sleep(jittered.max(asked.unwrap_or_default().min(LONGEST_RETRY_AFTER))).await;
+            delay = (delay * 2).min(LONGEST_DELAY);
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! Spans for gRPC calls, on both sides. Health checks get none, unless [`TraceLayer::skip`] says otherwise.
+//!
+//! ```no_run
+//! use spanferry_tracer::tonic::{client_layer, server_layer};
+//! use tonic::transport::{Channel, Server};
+//!
+//! let server = Server::builder().layer(server_layer());
+//! let channel = client_layer().wrap(Channel::from_static("http://127.0.0.1:50051").connect_lazy());
+//! // A generated client takes it like any channel: `StockClient::new(channel)`.
+//! ```
+
+use http::HeaderMap;
+use http::request::Parts;
+use opentelemetry::KeyValue;
+use percent_encoding::percent_decode;
+use tonic::transport::server::TcpConnectInfo;
+use tracing::Span;
+use tracing_opentelemetry::OpenTelemetrySpanExt;
+
+use super::http::Headers;
+use super::spans;
+use super::tower::{Rules, Step, TraceLayer, server_span};
+use crate::propagation;
+
+/// By number, each with whether it is the server's fault.
+const CODES: [(&str, bool); 17] = [
+    ("OK", false),
+    ("CANCELLED", false),
+    ("UNKNOWN", true),
+    ("INVALID_ARGUMENT", false),
+    ("DEADLINE_EXCEEDED", true),
+    ("NOT_FOUND", false),
+    ("ALREADY_EXISTS", false),
+    ("PERMISSION_DENIED", false),
+    ("RESOURCE_EXHAUSTED", false),
+    ("FAILED_PRECONDITION", false),
+    ("ABORTED", false),
+    ("OUT_OF_RANGE", false),
+    ("UNIMPLEMENTED", true),
+    ("INTERNAL", true),
+    ("UNAVAILABLE", true),
+    ("DATA_LOSS", true),
+    ("UNAUTHENTICATED", false),
+];
+const CANCELLED: usize = 1;
+const UNKNOWN: usize = 2;
+
+/// For a server. Only codes that are the server's fault, such as `INTERNAL`, are errors.
+pub fn server_layer() -> TraceLayer {
+    TraceLayer::new(&Rules { start: start_server, record: |span, step| record(span, step, false) }, is_health_check)
+}
+
+/// For a channel. Every code but `OK` is an error.
+pub fn client_layer() -> TraceLayer {
+    TraceLayer::new(&Rules { start: start_client, record: |span, step| record(span, step, true) }, is_health_check)
+}
+
+fn is_health_check(request: &Parts) -> bool {
+    request.uri.path().starts_with("/grpc.health.v1.Health/")
+}
+
+fn describe(request: &Parts) -> (String, Vec<KeyValue>) {
+    let method = request.uri.path().trim_start_matches('/').to_owned();
+    let mut attributes = vec![KeyValue::new("rpc.system.name", "grpc"), KeyValue::new("rpc.method", method.clone())];
+    attributes.extend(request.uri.host().map(|host| KeyValue::new("server.address", host.to_owned())));
+    attributes.extend(request.uri.port_u16().map(|port| KeyValue::new("server.port", i64::from(port))));
+    (method, attributes)
+}
+
+fn start_server(request: &mut Parts) -> Span {
+    let (name, attributes) = describe(request);
+    let peer = request.extensions.get().and_then(TcpConnectInfo::remote_addr);
+    server_span(request, &name, (peer, Some(request.uri.path())), attributes)
+}
+
+fn start_client(request: &mut Parts) -> Span {
+    let (name, attributes) = describe(request);
+    let span = spans::outgoing("client", &name, attributes);
+    span.in_scope(|| propagation::inject(&mut Headers(&mut request.headers)));
+    span
+}
+
+fn status(headers: &HeaderMap) -> Option<(usize, String)> {
+    let code = headers.get("grpc-status")?.to_str().ok().and_then(|code| code.parse().ok()).unwrap_or(UNKNOWN);
+    let message = headers.get("grpc-message").map(|text| percent_decode(text.as_bytes()).decode_utf8_lossy());
+    Some((code, message.unwrap_or_default().into_owned()))
+}
+
+fn record(span: &Span, step: Step<'_>, is_client: bool) -> bool {
+    let (code, message) = match step {
+        Step::Head(http, headers) => match status(headers) {
+            Some(status) => status,
+            None if http.is_success() => return false,
+            None => (UNKNOWN, format!("HTTP {http}")),
+        },
+        Step::Trailers(trailers) => status(trailers).unwrap_or((UNKNOWN, String::new())),
+        Step::End { is_whole } => (if is_whole { UNKNOWN } else { CANCELLED }, String::new()),
+    };
+    let (name, is_servers_fault) = *CODES.get(code).unwrap_or(&CODES[UNKNOWN]);
+    span.set_attribute("rpc.response.status_code", name);
+    if is_servers_fault || (is_client && code != 0) {
+        spans::fail(span, name, message);
+    }
+    true
+}

@@ -1,0 +1,77 @@
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use spanferry_schema::{SpanBatch, StoreError, Stored, Storer, async_trait};
+
+/// More than a tracer has in flight.
+const REMEMBERED: usize = 64;
+
+/// Stores in several storers at once, and confirms when all have. A retry goes only to those that have not, but one
+/// that stays down fills the tracer's queue, and then holds up the others.
+///
+/// ```
+/// use spanferry_tracer::storers::{Composite, Log, Memory};
+///
+/// let both = Composite::default().with(Memory::default()).with(Log);
+/// ```
+#[derive(Default)]
+pub struct Composite {
+    members: Vec<Member>,
+}
+
+struct Member {
+    storer: Box<dyn Storer>,
+    /// Batches that it has and another member has not, with its answers.
+    ahead: Mutex<VecDeque<(Bytes, Stored)>>,
+}
+
+impl Composite {
+    /// Adds a storer.
+    #[must_use]
+    pub fn with(mut self, storer: impl Storer) -> Self {
+        self.members.push(Member { storer: Box::new(storer), ahead: Mutex::default() });
+        self
+    }
+}
+
+impl Member {
+    async fn store(&self, batch: &SpanBatch) -> Result<Stored, StoreError> {
+        let stored = match self.forget(batch) {
+            Some(stored) => stored,
+            None => self.storer.store(batch.clone()).await?,
+        };
+        let mut ahead = self.ahead.lock();
+        ahead.truncate(REMEMBERED - 1);
+        ahead.push_front((batch.otlp().clone(), stored.clone()));
+        Ok(stored)
+    }
+
+    /// A retry is a clone of its batch, so it has the same address.
+    fn forget(&self, batch: &SpanBatch) -> Option<Stored> {
+        let mut ahead = self.ahead.lock();
+        let index = ahead.iter().position(|(bytes, _)| std::ptr::eq(&**bytes, &**batch.otlp()))?;
+        ahead.remove(index).map(|(_, stored)| stored)
+    }
+}
+
+#[async_trait]
+impl Storer for Composite {
+    async fn store(&self, batch: SpanBatch) -> Result<Stored, StoreError> {
+        if self.members.is_empty() {
+            return Err(StoreError::Rejected("the composite storer is empty; add one with `with`".into()));
+        }
+        let outcomes = join_all(self.members.iter().map(|member| member.store(&batch))).await;
+        if let Some(outage) = outcomes.iter().find(|outcome| matches!(outcome, Err(StoreError::Unavailable { .. }))) {
+            return outage.clone();
+        }
+        self.members.iter().for_each(|member| _ = member.forget(&batch));
+        let refusals = outcomes.into_iter().collect::<Result<Vec<_>, _>>()?.into_iter().filter_map(|one| one.refused);
+        Ok(Stored::except(refusals.max_by_key(|refusal| refusal.spans)))
+    }
+
+    async fn flush(&self) {
+        join_all(self.members.iter().map(|member| member.storer.flush())).await;
+    }
+}

@@ -1,0 +1,36 @@
+//! Where a tracer's spans can go, beside `KafkaStorer`.
+//!
+//! | Storer | Feature | A span is confirmed once |
+//! |---|---|---|
+//! | `Inbox` | `disk` | it is synced to a folder that `spanferry --pickup-dir` empties |
+//! | `otlp` | `otlp` | a gateway or a backend has accepted it |
+//! | `Store` | `store` | it is committed to SQLite or PostgreSQL, in this process |
+//! | [`Memory`], [`Log`], [`Null`] | | at once |
+//! | [`Composite`] | | each of its storers has confirmed it |
+
+mod composite;
+mod local;
+
+#[cfg(feature = "otlp")]
+pub use spanferry_buffer::Secret;
+#[cfg(feature = "disk")]
+pub use spanferry_buffer::disk::Inbox;
+#[cfg(feature = "otlp")]
+pub use spanferry_consumer::backend::{BackendSettings as OtlpSettings, Compression};
+#[cfg(feature = "store")]
+pub use spanferry_store::{Query, Store};
+
+pub use self::composite::Composite;
+pub use self::local::{Log, Memory, Null};
+
+/// Sends to `http(s)://HOST:4318` or `grpc(s)://HOST:4317`, or to any other URL that `--backend` takes but a database.
+#[cfg(feature = "otlp")]
+pub fn otlp(url: &str) -> Result<std::sync::Arc<dyn crate::Storer>, crate::Error> {
+    otlp_with(&OtlpSettings::new(url))
+}
+
+/// Like [`otlp`], with headers, compression or TLS.
+#[cfg(feature = "otlp")]
+pub fn otlp_with(settings: &OtlpSettings) -> Result<std::sync::Arc<dyn crate::Storer>, crate::Error> {
+    spanferry_consumer::backend::open(settings).map_err(|error| crate::Error::setting("OTLP settings", error))
+}
