@@ -2,6 +2,7 @@
 
 pub mod jaeger;
 pub mod kafka;
+pub mod nats;
 pub mod net;
 pub mod postgres;
 pub mod process;

@@ -18,7 +18,8 @@ usage: cargo xtask COMMAND
   chaos [--help]   inject faults at random under load, and account for every span
   fuzz [TARGET]... fuzz each parser, or those named, for ten minutes
   bench [--help]   measure Spanferry beside the OpenTelemetry Collector
-  stack up|down    leave Kafka, Jaeger and Prometheus running, or stop them
+  snippet          build and run the README's Rust snippet as a new crate
+  stack up|down    leave Kafka, Jaeger, Prometheus and NATS running, or stop them
   which NAME       print the path of a fetched program, such as jaeger or otelcol";
 
 fn main() -> ExitCode {
@@ -35,7 +36,7 @@ fn main() -> ExitCode {
 fn dispatch(arguments: &[&str]) -> Result<()> {
     match arguments {
         ["drill", ..] => lab("dev", &["kafka", "jaeger"], arguments),
-        ["chaos", ..] => lab("dev", &["kafka"], arguments),
+        ["chaos" | "snippet", ..] => lab("dev", &["kafka"], arguments),
         ["bench", ..] => lab("release", &["kafka", "jaeger", "otelcol"], arguments),
         ["test", filter @ ..] => test(filter),
         ["fuzz", targets @ ..] => fuzz::run(targets),
@@ -87,6 +88,11 @@ fn lint() -> Result<()> {
     prepare(&[])?;
     run(cargo("fmt").args(["--all", "--check"]))?;
     run(cargo("clippy").args(["--workspace", "--all-targets", "--", "-D", "warnings"]))?;
+    // The tracer's features are each optional, which a build of the workspace hides.
+    for features in ["", "kafka", "axum,nats", "reqwest,remote-sampler", "tonic,disk"] {
+        let alone = ["--package", "spanferry-tracer", "--no-default-features", "--features", features];
+        run(cargo("clippy").args(alone).args(["--", "-D", "warnings"]))?;
+    }
     run(cargo("fmt").args(["--manifest-path", "fuzz/Cargo.toml", "--check"]))?;
     run(cargo("clippy").args(["--manifest-path", "fuzz/Cargo.toml", "--", "-D", "warnings"]))?;
     for arguments in [&["check", "--no-cache"][..], &["format", "--no-cache", "--check"]] {

@@ -1,4 +1,4 @@
-//! Kafka, Jaeger and Prometheus on fixed ports, left running for trying Spanferry by hand.
+//! Kafka, Jaeger, Prometheus and NATS on fixed ports, left running for trying Spanferry by hand.
 
 use std::fs;
 use std::path::PathBuf;
@@ -9,10 +9,11 @@ use anyhow::{Result, ensure};
 use spanferry_xtask::jaeger::{self, Jaeger};
 use spanferry_xtask::kafka::{self, Kafka};
 use spanferry_xtask::process::{output, signal};
-use spanferry_xtask::{net, prometheus, tools};
+use spanferry_xtask::{nats, net, prometheus, tools};
 
 const KAFKA: u16 = 9092;
 const PROMETHEUS: u16 = 9090;
+const NATS: u16 = 4222;
 const JAEGER: jaeger::Ports = jaeger::Ports { otlp_grpc: 14317, otlp_http: 14318, query: 16686 };
 
 fn folder() -> Result<PathBuf> {
@@ -20,7 +21,7 @@ fn folder() -> Result<PathBuf> {
 }
 
 pub fn up() -> Result<()> {
-    if running()?.len() < 3 {
+    if running()?.len() < 3 || ![KAFKA, PROMETHEUS, JAEGER.query, NATS].into_iter().all(net::is_listening) {
         stop()?;
         start()?;
     }
@@ -28,6 +29,7 @@ pub fn up() -> Result<()> {
     println!("Jaeger      OTLP on http://127.0.0.1:{} and grpc://127.0.0.1:{}", JAEGER.otlp_http, JAEGER.otlp_grpc);
     println!("            query API (no UI) on http://127.0.0.1:{}/api/services", JAEGER.query);
     println!("Prometheus  http://127.0.0.1:{PROMETHEUS}, scraping 9464 and 9465, with the alert rules");
+    println!("NATS        127.0.0.1:{NATS}, for the tracer's example");
     println!("Logs and data are in {}. `cargo xtask stack down` stops and deletes them.", folder()?.display());
     Ok(())
 }
@@ -41,7 +43,10 @@ fn start() -> Result<()> {
     let mut kafka = Kafka::start(&folder, kafka::Options { ports: vec![KAFKA], ..kafka::Options::brokers(1) })?;
     let mut jaeger = Jaeger::start(&folder, JAEGER)?;
     let prometheus = prometheus::start(&folder, PROMETHEUS, &[9464, 9465])?;
-    let ids = [kafka.take(0), jaeger.take(), Some(prometheus)].into_iter().flatten().map(|process| process.detach());
+    // One that is there already does as well.
+    let nats = (!net::is_listening(NATS)).then(|| nats::start(&folder, NATS)).transpose()?;
+    let ids =
+        [kafka.take(0), jaeger.take(), Some(prometheus), nats].into_iter().flatten().map(|process| process.detach());
     Ok(fs::write(folder.join("processes"), ids.map(|id| format!("{id} {}\n", start_time(id))).collect::<String>())?)
 }
 

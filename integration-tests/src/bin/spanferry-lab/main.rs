@@ -2,6 +2,7 @@
 
 mod bench;
 mod drill;
+mod snippet;
 
 use std::time::Duration;
 
@@ -30,6 +31,8 @@ enum Command {
     },
     /// Measure Spanferry beside the OpenTelemetry Collector; all parts take about 40 minutes and 12 GB of memory
     Bench(bench::Args),
+    /// Build and run the README's Rust snippet as a new crate, which depends on the last commit
+    Snippet,
 }
 
 fn main() -> anyhow::Result<()> {
@@ -41,6 +44,7 @@ fn main() -> anyhow::Result<()> {
             anyhow::ensure!(outcome.passed(), "the guarantee was broken");
             Ok(())
         }
+        Command::Snippet => snippet::run(),
         Command::Bench(args) => bench::run(args),
     }
 }

@@ -10,6 +10,7 @@ mod scale;
 mod split;
 mod store;
 mod throughput;
+mod tracer;
 mod usage;
 mod workload;
 
@@ -65,6 +66,8 @@ enum Part {
     Throttled,
     /// Storing half the main workload in SQLite and searching it, beside Jaeger
     Store,
+    /// What a span costs the thread that makes it, beside OpenTelemetry's batch processor and OTLP exporter
+    Tracer,
 }
 
 /// What every part needs.
@@ -125,6 +128,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     }
     if wanted(Part::Spool) {
         throughput::spool(&bench, &main.head(spans / 2));
+    }
+    if wanted(Part::Tracer) {
+        tracer::run(&bench);
     }
     if wanted(Part::LiveFirst) {
         recovery::live_first(&bench, &main);
