@@ -1,10 +1,12 @@
 //! Passes on the files that services on this host leave in a folder.
 
+use std::collections::HashMap;
 use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
 use spanferry_buffer::Backoff;
 use spanferry_buffer::disk::Inbox;
 use spanferry_gateway::Gateway;
@@ -14,10 +16,14 @@ use tokio_util::sync::CancellationToken;
 const POLL: Duration = Duration::from_millis(200);
 const AT_ONCE: usize = 8;
 
+/// Files that were stored and could not be removed, each with any refusal. They must not be sent in every round.
+type Sent = Mutex<HashMap<PathBuf, Option<String>>>;
+
 pub async fn serve(inbox: Inbox, gateway: Gateway, stop: CancellationToken) {
+    let sent = Sent::default();
     let (mut warnings, mut backoff) = (Every::default(), Backoff::default());
     while !stop.is_cancelled() {
-        let pause = match pass_on_all(&inbox, &gateway, &stop).await {
+        let pause = match pass_on_all(&inbox, &gateway, &sent, &stop).await {
             Ok(()) => {
                 backoff.reset();
                 POLL
@@ -34,10 +40,11 @@ pub async fn serve(inbox: Inbox, gateway: Gateway, stop: CancellationToken) {
 }
 
 /// A file that cannot be read holds up no other, but an outage ends the round.
-async fn pass_on_all(inbox: &Inbox, gateway: &Gateway, stop: &CancellationToken) -> anyhow::Result<()> {
+async fn pass_on_all(inbox: &Inbox, gateway: &Gateway, sent: &Sent, stop: &CancellationToken) -> anyhow::Result<()> {
     let (files, round_over) = (blocking(inbox, Inbox::waiting).await?, stop.child_token());
+    sent.lock().retain(|file, _| files.binary_search(file).is_ok());
     let files = stream::iter(files).take_until(round_over.cancelled());
-    let mut outcomes = std::pin::pin!(files.map(|file| pass_on(inbox, gateway, file)).buffer_unordered(AT_ONCE));
+    let mut outcomes = std::pin::pin!(files.map(|file| pass_on(inbox, gateway, sent, file)).buffer_unordered(AT_ONCE));
     let mut round = Ok(());
     while let Some(outcome) = outcomes.next().await {
         match outcome {
@@ -54,14 +61,18 @@ async fn pass_on_all(inbox: &Inbox, gateway: &Gateway, stop: &CancellationToken)
 }
 
 /// The file goes only once its spans are stored.
-async fn pass_on(inbox: &Inbox, gateway: &Gateway, file: PathBuf) -> anyhow::Result<()> {
-    let path = file.clone();
-    let Some(batch) = blocking(inbox, move |inbox| inbox.read(&path)).await? else { return Ok(()) };
-    let refusal = match gateway.store(batch).await {
-        Ok(stored) => stored.refused.map(|refused| refused.reason),
-        Err(StoreError::TooLarge(reason) | StoreError::Rejected(reason)) => Some(reason),
-        Err(outage) => return Err(outage.into()),
-    };
+async fn pass_on(inbox: &Inbox, gateway: &Gateway, sent: &Sent, file: PathBuf) -> anyhow::Result<()> {
+    if !sent.lock().contains_key(&file) {
+        let path = file.clone();
+        let Some(batch) = blocking(inbox, move |inbox| inbox.read(&path)).await? else { return Ok(()) };
+        let refusal = match gateway.store(batch).await {
+            Ok(stored) => stored.refused.map(|refused| refused.reason),
+            Err(StoreError::TooLarge(reason) | StoreError::Rejected(reason)) => Some(reason),
+            Err(outage) => return Err(outage.into()),
+        };
+        sent.lock().insert(file.clone(), refusal);
+    }
+    let refusal = sent.lock().get(&file).cloned().flatten();
     blocking(inbox, move |inbox| match refusal {
         Some(reason) => inbox.set_aside_refused(&file, &reason),
         None => std::fs::remove_file(file),

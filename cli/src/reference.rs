@@ -77,7 +77,7 @@ fn flags_page() -> String {
 
 fn metrics_page() -> String {
     let mut page =
-        "# Metrics\n\nGenerated from the code. Every name starts with `spanferry_`, and these are all the labels, but for\n`group`, which a process with several backends adds to the last two sections.\n"
+        "# Metrics\n\nGenerated from the code. Every name starts with `spanferry_`, and these are all the labels, but for\n`group`, which a process with several backends adds to the last two sections. [The tracer](tracer.md#metrics) has its own.\n"
             .to_owned();
     for (title, metrics) in SECTIONS {
         write!(page, "\n## {title}\n\n| Name | Type | Label | Meaning |\n|---|---|---|---|\n").unwrap();

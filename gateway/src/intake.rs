@@ -271,6 +271,10 @@ impl Storer for Gateway {
         Ok(stored)
     }
 
+    fn hurry(&self, until: Instant) {
+        self.storer.hurry(until);
+    }
+
     async fn flush(&self) {
         self.storer.flush().await;
     }

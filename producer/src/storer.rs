@@ -1,10 +1,10 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use spanferry_buffer::kafka::{self, Connection, KafkaSettings, TopicWriter};
 use spanferry_schema::{Encoding, Outage, SpanBatch, StoreError, Stored, Storer, async_trait};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 
 use crate::spool::Spool;
@@ -27,6 +27,8 @@ pub struct KafkaStorer {
     max_pending_bytes: usize,
     /// As last seen, so that an oversized span is refused by name during an outage too.
     max_record_bytes: AtomicUsize,
+    /// Until then, batches go to the spool without waiting for Kafka.
+    hurried: watch::Sender<Instant>,
 }
 
 impl KafkaStorer {
@@ -44,7 +46,17 @@ impl KafkaStorer {
             .map(|(folder, max_bytes)| Spool::start(&folder, max_bytes, writer.clone(), encoding))
             .transpose()?;
         let pending = Semaphore::new(max_pending_bytes);
-        Ok(Self { writer, encoding, spool, timeout, pending, max_pending_bytes, max_record_bytes: usize::MAX.into() })
+        let hurried = watch::Sender::new(Instant::now());
+        Ok(Self {
+            hurried,
+            writer,
+            encoding,
+            spool,
+            timeout,
+            pending,
+            max_pending_bytes,
+            max_record_bytes: usize::MAX.into(),
+        })
     }
 
     /// Why Kafka cannot be written to just now, if it cannot.
@@ -67,7 +79,7 @@ impl KafkaStorer {
 
     async fn connection(&self) -> Result<Arc<Connection>, kafka::Error> {
         let Some(spool) = &self.spool else { return self.writer.connection(self.timeout).await };
-        let _ = timeout(FIRST_CONNECTION, self.writer.first_attempt()).await;
+        self.within(FIRST_CONNECTION, self.writer.first_attempt()).await;
         let connection = self.writer.current()?;
         // Brokers may answer and still take no records. The drain finds that out without making senders wait.
         if connection.is_proven() || !spool.is_draining() {
@@ -81,8 +93,18 @@ impl KafkaStorer {
             return write(connection, &batch, self.encoding).await;
         }
         // A large batch on a slow link has no record that times out, yet its sender's patience ends.
-        let written = timeout(self.timeout + REPORT_DELAY, write(connection, &batch, self.encoding)).await;
-        written.unwrap_or_else(|_| Err(Unwritten { batch, error: kafka::Error::Failed("it is too slow".into()) }))
+        let written = self.within(self.timeout + REPORT_DELAY, write(connection, &batch, self.encoding)).await;
+        written.unwrap_or_else(|| Err(Unwritten { batch, error: kafka::Error::Failed("it is too slow".into()) }))
+    }
+
+    /// `None` after `limit`, or once it is hurried.
+    async fn within<T>(&self, limit: Duration, work: impl Future<Output = T>) -> Option<T> {
+        let mut hurried = self.hurried.subscribe();
+        tokio::select! {
+            biased;
+            _ = hurried.wait_for(|until| Instant::now() < *until) => None,
+            done = timeout(limit, work) => done.ok(),
+        }
     }
 
     async fn fall_back(&self, Unwritten { batch, error }: Unwritten) -> Result<(), StoreError> {
@@ -118,6 +140,10 @@ impl Storer for KafkaStorer {
             self.fall_back(unwritten).await?;
         }
         Ok(Stored::except(fitted.refused))
+    }
+
+    fn hurry(&self, until: Instant) {
+        self.hurried.send_modify(|known| *known = until.max(*known));
     }
 
     async fn flush(&self) {

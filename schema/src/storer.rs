@@ -1,5 +1,5 @@
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 
@@ -11,6 +11,9 @@ pub trait Storer: Send + Sync + 'static {
     /// Returns `Ok` only once the spans are safe. After an error, any of them may have been stored all the same.
     async fn store(&self, batch: SpanBatch) -> Result<Stored, StoreError>;
 
+    /// The caller gives up at `until`. A storer that has a quicker way to be safe, such as a spool, takes it till then.
+    fn hurry(&self, _until: Instant) {}
+
     /// Passes on what is safe but still on its way, as far as that is possible now. Called before an exit.
     async fn flush(&self) {}
 }
@@ -19,6 +22,10 @@ pub trait Storer: Send + Sync + 'static {
 impl<S: Storer + ?Sized> Storer for Arc<S> {
     async fn store(&self, batch: SpanBatch) -> Result<Stored, StoreError> {
         (**self).store(batch).await
+    }
+
+    fn hurry(&self, until: Instant) {
+        (**self).hurry(until);
     }
 
     async fn flush(&self) {

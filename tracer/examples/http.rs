@@ -12,7 +12,6 @@ use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::routing::{get, post};
 use clap::Parser;
-use spanferry_tracer::opentelemetry::context::FutureExt;
 use spanferry_tracer::reqwest::ClientWithMiddleware;
 use tokio::sync::watch;
 
@@ -70,7 +69,7 @@ fn main() -> Result<()> {
     ];
     let shop = kafka.run("shop", async move || {
         let _stops_the_servers = stop;
-        buy(checkout_at).with_context(spanferry_tracer::with_baggage("customer", "42")).await
+        spanferry_tracer::under_baggage("customer", "42", buy(checkout_at)).await
     });
     servers.into_iter().chain([shop]).try_for_each(common::Service::join)
 }

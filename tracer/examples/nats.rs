@@ -43,9 +43,7 @@ async fn subscribe(args: Args, subject: &'static str, subscribed: mpsc::Sender<(
     let span = nats.process(&mut message);
     let handle = async {
         tracing::info!(item = &*String::from_utf8_lossy(&message.payload), "handling");
-        if let Some(inbox) = message.reply {
-            nats.client().publish(inbox, "2500".into()).await?;
-        }
+        nats.reply(&message, "2500".into()).await?;
         Ok(nats.client().flush().await?)
     };
     handle.instrument(span).await

@@ -10,6 +10,7 @@ use tracing_subscriber::util::SubscriberInitExt;
 
 use crate::environment::Environment;
 use crate::propagation::{Format, Propagator};
+use crate::tracer::has_subscriber;
 use crate::{Error, Logs, Processor, QueueSettings, Sampler, Tracer, storers};
 
 /// Configures a [`Tracer`]. What is not set here comes from the standard `OTEL_*` variables.
@@ -137,20 +138,20 @@ impl Builder {
     /// [`Tracer::provider`].
     pub fn build(self) -> Result<Tracer, Error> {
         let (tracer, warnings) = self.start()?;
-        tracing::dispatcher::with_default(&tracer.dispatch(), || warn(&warnings));
+        warnings.iter().for_each(|warning| tracer.log(|| tracing::warn!("{warning}")));
         Ok(tracer)
     }
 
     /// Makes the global tracer, of both `tracing` and `opentelemetry`.
     pub fn install(self) -> Result<Tracer, Error> {
-        if tracing::dispatcher::get_default(|dispatch| !dispatch.is::<tracing::subscriber::NoSubscriber>()) {
+        if has_subscriber() {
             return Err(Error::AlreadyInstalled);
         }
         let (tracer, warnings) = self.start()?;
         // This also fails if only the `log` crate has its logger already, which may stay.
         let _ = tracer.dispatch().try_init();
         tracer.register();
-        warn(&warnings);
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         Ok(tracer)
     }
 
@@ -185,8 +186,4 @@ impl Builder {
         let propagator = Propagator::new(self.formats.unwrap_or_else(|| environment.formats()));
         Ok((Tracer::new(provider, queue, propagator, filter, self.logs), environment.warnings()))
     }
-}
-
-fn warn(warnings: &[String]) {
-    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
 }

@@ -1,6 +1,7 @@
 //! The current trace, its baggage, and references between spans.
 
 use opentelemetry::baggage::{Baggage, BaggageExt};
+use opentelemetry::context::FutureExt;
 use opentelemetry::trace::{TraceContextExt, TraceId};
 use opentelemetry::{Context, KeyValue};
 use tracing_opentelemetry::OpenTelemetrySpanExt;
@@ -15,18 +16,22 @@ pub fn baggage(key: &str) -> Option<String> {
     Context::map_current(|context| context.baggage().get(key).map(ToString::to_string))
 }
 
-/// The current context with one more item of baggage, which travels to every service that is called under it.
-/// An item is left out if its key is no HTTP token, or beyond 64 items and 8,192 bytes.
+/// Runs `work` with one more item of baggage, which travels to every service that it calls. Spans that were made before
+/// do not get it. An item is left out if its key is no HTTP token, or beyond 64 items and 8,192 bytes.
 ///
 /// ```
-/// use spanferry_tracer::opentelemetry::context::FutureExt;
-/// use spanferry_tracer::{baggage, with_baggage};
+/// use spanferry_tracer::{baggage, under_baggage};
 ///
 /// # tokio::runtime::Runtime::new().unwrap().block_on(async {
-/// let work = async { baggage("basket") };
-/// assert_eq!(work.with_context(with_baggage("basket", "42")).await.as_deref(), Some("42"));
+/// let basket = under_baggage("basket", "42", async { baggage("basket") }).await;
+/// assert_eq!(basket.as_deref(), Some("42"));
 /// # });
 /// ```
+pub async fn under_baggage<F: Future>(key: impl Into<String>, value: impl Into<String>, work: F) -> F::Output {
+    work.with_context(with_baggage(key, value)).await
+}
+
+/// The current context with such an item, to `attach` in code that is not async, or to give to [`child_of`].
 pub fn with_baggage(key: impl Into<String>, value: impl Into<String>) -> Context {
     Context::map_current(|context| {
         let mut all = copy_baggage(context);
@@ -41,7 +46,7 @@ pub(crate) fn copy_baggage(context: &Context) -> Baggage {
 
 /// Makes a span, which must not have been entered yet, the child of one that waits for it.
 pub fn child_of(span: tracing::Span, parent: Context) -> tracing::Span {
-    // It fails only for a span that is not traced.
+    // It fails only for a span that is not traced, or has started.
     let _ = span.set_parent(parent);
     span
 }

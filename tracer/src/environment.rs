@@ -186,7 +186,7 @@ impl Environment {
         if let Some(topic) = self.get("SPANFERRY_TOPIC") {
             builder = builder.topic(crate::TopicSpec::new(topic));
         }
-        if let Some(folder) = self.get("SPANFERRY_SPOOL_DIR") {
+        if let Some(folder) = self.get("SPANFERRY_SPOOL_DIR").filter(|folder| *folder != "off") {
             builder = builder.spool(folder, 1 << 30);
         }
         Ok(Arc::new(builder.start().map_err(|error| Error::setting("Kafka variables", error))?))
@@ -239,6 +239,9 @@ impl Environment {
         };
         settings.ca = path("CERTIFICATE");
         settings.identity = path("CLIENT_CERTIFICATE").zip(path("CLIENT_KEY"));
+        if path("CLIENT_CERTIFICATE").xor(path("CLIENT_KEY")).is_some() {
+            self.warnings.borrow_mut().push("OTLP's CLIENT_CERTIFICATE and CLIENT_KEY count only together".into());
+        }
         settings
     }
 }

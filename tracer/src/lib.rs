@@ -40,7 +40,7 @@ pub mod storers;
 mod tracer;
 
 pub use builder::Builder;
-pub use context::{baggage, child_of, follows_from, trace_id, with_baggage};
+pub use context::{baggage, child_of, follows_from, trace_id, under_baggage, with_baggage};
 pub use error::Error;
 pub use export::{Exporter, Processor, QueueSettings};
 pub use ids::{RandomIds, SequentialIds, SnowflakeIds};

@@ -7,6 +7,7 @@ use opentelemetry::Context;
 use opentelemetry::trace::TraceContextExt;
 use tracing::level_filters::LevelFilter;
 use tracing::{Event, Subscriber, dispatcher};
+use tracing_subscriber::filter::{FilterExt, Targets, filter_fn};
 use tracing_subscriber::fmt::format::{self, Writer};
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::registry::LookupSpan;
@@ -26,11 +27,14 @@ pub enum Logs {
 }
 
 impl Logs {
-    pub(crate) fn layer<S>(self) -> Option<Box<dyn Layer<S> + Send + Sync>>
+    pub(crate) fn layer<S>(self, traced: Targets) -> Option<Box<dyn Layer<S> + Send + Sync>>
     where
         S: Subscriber + for<'a> LookupSpan<'a>,
     {
         let filter = EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).from_env_lossy();
+        // A span that only the log knew would hide the traced one above it from `Span::current`.
+        let filter =
+            filter.and(filter_fn(move |what| what.is_event() || traced.would_enable(what.target(), what.level())));
         let has_colour = self == Self::Text && stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
         let layer =
             tracing_subscriber::fmt::layer().with_writer(stderr).with_ansi(has_colour).log_internal_errors(false);
@@ -81,6 +85,9 @@ where
 {
     fn format_event(&self, spans: &FmtContext<'_, S, N>, mut writer: Writer<'_>, event: &Event<'_>) -> fmt::Result {
         let context = match event.parent() {
+            // The line for a new span. Asking for its IDs would start it before it is given its parent.
+            Some(_) if event.metadata().is_span() => None,
+            Some(id) if spans.lookup_current().is_some_and(|current| current.id() == *id) => Some(Context::current()),
             Some(id) => dispatcher::get_default(|dispatch| tracing_opentelemetry::get_otel_context(id, dispatch)),
             None => event.is_contextual().then(Context::current),
         };

@@ -68,9 +68,11 @@ impl Tracer {
         spans.and_then(PropagatorLayer(self.propagator.clone())).with_filter(self.filter.clone())
     }
 
-    /// A subscriber with that layer and the log. A future runs under it by `tracing`'s `with_subscriber`.
+    /// A subscriber with that layer and the log. It must be the default on every thread on which one of its spans ends,
+    /// since `tracing` closes a span's parent through the thread's subscriber.
     pub fn dispatch(&self) -> Dispatch {
-        let subscriber = || tracing_subscriber::registry().with(self.layer()).with(self.logs.layer());
+        let subscriber =
+            || tracing_subscriber::registry().with(self.layer()).with(self.logs.layer(self.filter.clone()));
         self.dispatch.get_or_init(|| subscriber().into()).clone()
     }
 
@@ -110,6 +112,11 @@ impl Tracer {
         self.close().map(|()| self.stats())
     }
 
+    /// To the program's subscriber, or to our own if it has none.
+    pub(crate) fn log(&self, write: impl FnOnce()) {
+        if has_subscriber() { write() } else { self.in_scope(write) }
+    }
+
     fn close(&self) -> Result<(), Error> {
         let closed = self.queue.close(self.queue.settings.shutdown_timeout);
         // The queue is closed, so this only stops new spans from being recorded.
@@ -121,7 +128,7 @@ impl Tracer {
 impl Drop for Tracer {
     fn drop(&mut self) {
         if let Err(error) = self.close() {
-            self.in_scope(|| tracing::error!("{error}"));
+            self.log(|| tracing::error!("{error}"));
         }
     }
 }
@@ -130,4 +137,8 @@ impl std::fmt::Debug for Tracer {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_tuple("Tracer").field(&self.stats()).finish()
     }
+}
+
+pub(crate) fn has_subscriber() -> bool {
+    tracing::dispatcher::get_default(|dispatch| !dispatch.is::<tracing::subscriber::NoSubscriber>())
 }

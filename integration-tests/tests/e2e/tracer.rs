@@ -47,7 +47,7 @@ fn span_set(copies: &Memory, expected: usize) -> SpanSet {
 }
 
 #[test]
-fn kafka_killed_under_a_running_tracer_costs_no_span_even_if_it_exits_at_once() {
+fn kafka_frozen_under_a_running_tracer_costs_no_span_even_if_it_exits_at_once() {
     let (mut kafka, _logs) = start_kafka(Options::brokers(1));
     let (pipeline, copies) = (Pipeline::on(&kafka.bootstrap()), Memory::default());
     let storer = || {
@@ -59,10 +59,13 @@ fn kafka_killed_under_a_running_tracer_costs_no_span_even_if_it_exits_at_once() 
     eventually("Kafka has the first spans", || {
         !pipeline.topic.leaders().is_empty() && pipeline.topic.spans().len() == 1000
     });
-    drop(kafka.take(0));
+    kafka.process(0).unwrap().signal("STOP").unwrap();
     make_orders(&tracer, 10_000);
+    // Less than a write takes to time out.
+    let _ = tracer.provider().shutdown_with_timeout(Duration::from_secs(4));
     drop(tracer);
 
+    drop(kafka.take(0));
     kafka.start_all().unwrap();
     assert_eq!(pipeline.topic.spans().len(), 1000);
     drop(witnessed(storer(), &copies));
@@ -112,6 +115,26 @@ fn a_file_of_version_1_is_picked_up_and_a_damaged_or_oversized_one_is_set_aside(
     eventually("both are set aside", || gateway.metric("spool_set_aside_total") == 2.0);
     assert_eq!(fs::read_dir(folder.join("set-aside")).unwrap().count(), 2);
     assert!(folder.join("2-later.v2.binpb.zst").exists());
+}
+
+#[test]
+fn a_file_that_cannot_be_moved_is_sent_only_once() {
+    let pipeline = Pipeline::shared();
+    let folder = pipeline.path("inbox");
+    let tracer = builder()
+        .storer(Inbox::open(&folder, 1 << 30).unwrap())
+        .flush_interval(Duration::from_secs(60))
+        .build()
+        .unwrap();
+    tracer.in_scope(|| drop([info_span!("small"), info_span!("enormous", text = noise(3 << 20))]));
+    drop(tracer);
+    let obstacle = pipeline.write_file("inbox/set-aside", "");
+    let gateway = pipeline.gateway(&["--pickup-dir", &folder]);
+    gateway.await_log("files stay in --pickup-dir");
+    fs::remove_file(obstacle).unwrap();
+    eventually("it is set aside", || gateway.metric("spool_set_aside_total") == 1.0);
+    eventually("the small span is in Kafka", || pipeline.topic.records().len() == 1);
+    assert_eq!(gateway.metric("spans_refused_total"), 1.0);
 }
 
 #[test]

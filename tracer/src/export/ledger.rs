@@ -97,12 +97,18 @@ impl<T> Ledger<T> {
         self.unsettled.range(..mark).map(|(_, (spans, _))| spans).sum()
     }
 
-    /// Gives up everything, and takes nothing further. Returns how many spans that cost.
-    pub fn abandon(&mut self) -> u64 {
+    /// Takes nothing further.
+    pub fn close(&mut self) {
         self.seal();
+        self.limits.spans = 0;
+    }
+
+    /// Gives up everything. Returns how many spans that cost.
+    pub fn abandon(&mut self) -> u64 {
+        self.close();
         self.ready.clear();
         self.unsettled.clear();
-        (self.bytes, self.limits.spans) = (0, 0);
+        self.bytes = 0;
         let lost = std::mem::take(&mut self.stats.queue_length);
         self.stats.spans_dropped += lost;
         lost

@@ -136,7 +136,8 @@ impl SpanProcessor for Processor {
 /// A storer as a span exporter, for the SDK's own processors. It needs no Tokio runtime.
 ///
 /// An export succeeds once the storer confirms. While the storer is unavailable it fails at once, but its spans stay
-/// queued and are retried. Prefer [`Processor`], since what the SDK's batch processor drops is not counted here.
+/// queued and are retried. Prefer [`Processor`]: what the SDK's batch processor drops is not counted here, and its simple
+/// processor makes the end of a span wait for the storer.
 ///
 /// ```
 /// use spanferry_tracer::opentelemetry_sdk::trace::SdkTracerProvider;

@@ -35,11 +35,13 @@ struct State {
     /// When the worker gives up, once it is closing.
     deadline: Option<Instant>,
     has_stopped: bool,
+    abandoned: u64,
 }
 
 impl State {
+    /// Of the spans that were admitted.
     fn lost(&self) -> u64 {
-        self.ledger.stats().spans_failed + self.ledger.stats().spans_dropped
+        self.ledger.stats().spans_failed + self.abandoned
     }
 
     fn outcome(&self, spans: u64) -> Result<(), Error> {
@@ -55,7 +57,14 @@ impl Queue {
             settings,
             traces: Arc::default(),
             work: Notify::new(),
-            state: Mutex::new(State { ledger, is_down: false, complaint: None, deadline: None, has_stopped: false }),
+            state: Mutex::new(State {
+                ledger,
+                is_down: false,
+                complaint: None,
+                deadline: None,
+                has_stopped: false,
+                abandoned: 0,
+            }),
             changed: Condvar::new(),
             changed_async: Notify::new(),
             resource: Mutex::default(),
@@ -74,19 +83,21 @@ impl Queue {
         Arc::clone(&self.resource.lock())
     }
 
-    pub fn push(&self, span: SpanData) {
+    /// Says whether there was room.
+    pub fn push(&self, span: SpanData) -> bool {
         let bytes = weigh(&span);
         // Bound to a name, so that a refused span is freed outside the lock.
         let pushed = self.state.lock().ledger.push(span, bytes);
         if let Ok(true) = pushed {
             self.work.notify_one();
         }
+        pushed.is_ok()
     }
 
     /// Returns early, with an error, if the storer is unavailable.
     pub async fn push_and_confirm(&self, spans: Vec<SpanData>) -> Result<(), Error> {
         let lost_before = self.state.lock().lost();
-        spans.into_iter().for_each(|span| self.push(span));
+        let dropped: u64 = spans.into_iter().map(|span| u64::from(!self.push(span))).sum();
         let mark = self.seal();
         loop {
             let changed = self.changed_async.notified();
@@ -94,7 +105,7 @@ impl Queue {
                 let state = self.state.lock();
                 let waiting = state.ledger.unsettled_before(mark);
                 if waiting == 0 || state.is_down {
-                    return state.outcome(waiting + state.lost() - lost_before);
+                    return state.outcome(dropped + waiting + state.lost() - lost_before);
                 }
             }
             changed.await;
@@ -120,7 +131,10 @@ impl Queue {
     pub fn begin_closing(&self, timeout: Duration) -> Duration {
         let timeout = timeout.min(self.settings.shutdown_timeout);
         // The rest is for closing the storer.
-        self.state.lock().deadline.get_or_insert(Instant::now() + timeout.mul_f64(0.9));
+        self.update(|state| {
+            state.deadline.get_or_insert(Instant::now() + timeout.mul_f64(0.9));
+            state.ledger.close();
+        });
         self.work.notify_one();
         timeout
     }
@@ -131,9 +145,16 @@ impl Queue {
         let (timeout, mut state) = (self.begin_closing(timeout), self.state.lock());
         self.changed.wait_while_for(&mut state, |state| !state.has_stopped, timeout);
         // Left only by a storer that blocks the worker's thread.
-        state.ledger.abandon();
+        state.abandoned += state.ledger.abandon();
         state.has_stopped = true;
         state.outcome(state.lost() - lost_before)
+    }
+
+    /// Returns once it is closing.
+    pub async fn closing(&self) {
+        while let (changed, None) = (self.changed_async.notified(), self.deadline()) {
+            changed.await;
+        }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -162,7 +183,7 @@ impl Queue {
     }
 
     pub fn abandon(&self) {
-        self.update(|state| _ = state.ledger.abandon());
+        self.update(|state| state.abandoned += state.ledger.abandon());
     }
 
     pub fn note_stopped(&self) {

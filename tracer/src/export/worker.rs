@@ -17,25 +17,35 @@ use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, sleep_until, 
 use super::Queue;
 use super::ledger::Chunk;
 use crate::stats::Publisher;
+use crate::storers::store_in_parts;
 
 const IN_FLIGHT: usize = 16;
 const FIRST_DELAY: Duration = Duration::from_millis(100);
 const LONGEST_DELAY: Duration = Duration::from_secs(3);
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(30);
-/// How often a rejected batch is halved in search of its good spans, since a storer may reject everything.
-const SEARCH_STEPS: u32 = 64;
+/// Between retries, once the tracer is closing.
+const LAST_DELAY: Duration = Duration::from_millis(250);
 
 pub fn start(queue: Arc<Queue>, storer: Box<dyn Storer>) -> std::io::Result<()> {
     crate::background::spawn("spanferry-tracer", move |runtime| {
         let mut publisher = Publisher::default();
         let worker = Worker { queue: &queue, storer, outages: RefCell::default(), refusals: RefCell::default() };
-        runtime.block_on(worker.run(&mut publisher));
+        let mut warned = 0;
+        runtime.block_on(worker.run(&mut publisher, &mut warned));
+        warn_of_drops(&queue, &mut warned);
         queue.abandon();
         publisher.publish(queue.stats());
         // Before the stop is reported, so that the spool can be opened again at once.
         runtime.block_on(async { drop(worker) });
         queue.note_stopped();
     })
+}
+
+fn warn_of_drops(queue: &Queue, warned: &mut u64) {
+    let dropped = queue.stats().spans_dropped;
+    if let spans @ 1.. = dropped - std::mem::replace(warned, dropped) {
+        tracing::warn!(spans, "dropped spans that found the queue full or closed; enlarge it, or sample less");
+    }
 }
 
 struct Worker<'a> {
@@ -46,7 +56,7 @@ struct Worker<'a> {
 }
 
 impl Worker<'_> {
-    async fn run(&self, publisher: &mut Publisher) {
+    async fn run(&self, publisher: &mut Publisher, warned: &mut u64) {
         let every = |period| {
             let mut ticks = interval_at(Instant::now() + period, period);
             ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -54,11 +64,10 @@ impl Worker<'_> {
         };
         let (mut flushes, mut reports) = (every(self.queue.settings.flush_interval), every(Duration::from_secs(1)));
         let (mut in_flight, mut is_due) = (FuturesUnordered::new(), false);
-        let (mut drop_warnings, mut dropped) = (Every::default(), 0);
+        let (mut drop_warnings, mut giving_up) = (Every::default(), std::pin::pin!(self.give_up_in_time()));
         publisher.publish(self.queue.stats());
         loop {
             let deadline = self.queue.deadline().map(Instant::from_std);
-            is_due |= deadline.is_some();
             while in_flight.len() < IN_FLIGHT
                 && let Some(chunk) = self.queue.take(&mut is_due)
             {
@@ -69,30 +78,41 @@ impl Worker<'_> {
                 return;
             }
             tokio::select! {
-                () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => return,
+                () = &mut giving_up => return,
                 Some(()) = in_flight.next() => {}
                 () = self.queue.work.notified() => {}
                 _ = flushes.tick() => is_due = true,
                 _ = reports.tick() => {
                     let stats = self.queue.stats();
                     publisher.publish(stats);
-                    if stats.spans_dropped > dropped && drop_warnings.is_due() {
-                        let spans = stats.spans_dropped - std::mem::replace(&mut dropped, stats.spans_dropped);
-                        tracing::warn!(spans, "dropped spans, since the queue is full; enlarge it or sample less");
+                    if stats.spans_dropped > *warned && drop_warnings.is_due() {
+                        warn_of_drops(self.queue, warned);
                     }
                 }
             }
         }
     }
 
+    /// Returns at the deadline. After a quarter of the time, the storer is told to take its quickest safe way.
+    async fn give_up_in_time(&self) {
+        self.queue.closing().await;
+        let Some(deadline) = self.queue.deadline() else { return };
+        sleep(deadline.saturating_duration_since(std::time::Instant::now()) / 4).await;
+        self.storer.hurry(deadline);
+        sleep_until(deadline.into()).await;
+    }
+
     async fn deliver(&self, Chunk { number, spans }: Chunk<SpanData>) {
         let count = spans.len() as u64;
         let resource_spans = group_spans_by_resource_and_scope(spans, &self.queue.resource());
         let parsed = SpanBatch::parse(ExportTraceServiceRequest { resource_spans }.encode_to_vec());
-        let refused = match parsed {
-            Ok(parsed) => Refusal::join(parsed.refused, self.store_all(parsed.batch).await),
-            Err(error) => Some(Refusal { spans: count, reason: error.to_string() }),
+        let store = async {
+            let parsed = parsed.map_err(|error| StoreError::Rejected(error.to_string()))?;
+            let stored = store_in_parts(parsed.batch, |part| self.store_patiently(part)).await?;
+            Ok(Refusal::join(parsed.refused, stored.refused))
         };
+        let refused =
+            store.await.unwrap_or_else(|error: StoreError| Some(Refusal { spans: count, reason: error.to_string() }));
         if let Some(Refusal { spans, reason }) = refused.as_ref().filter(|_| self.refusals.borrow_mut().is_due()) {
             tracing::warn!(spans, reason, "the storer refused spans for good");
         }
@@ -101,31 +121,8 @@ impl Worker<'_> {
         tokio::task::yield_now().await;
     }
 
-    /// Returns what was refused for good.
-    async fn store_all(&self, batch: SpanBatch) -> Option<Refusal> {
-        let (mut parts, mut steps, mut refused) = (vec![batch], 0, None::<Refusal>);
-        while let Some(part) = parts.pop().filter(|part| !part.is_empty()) {
-            let spans = part.len() as u64;
-            let refusal = match self.store_patiently(&part).await {
-                Ok(stored) => stored.refused.map(|refusal| Refusal { spans: refusal.spans.min(spans), ..refusal }),
-                Err(error) if spans > 1 && (matches!(error, StoreError::TooLarge(_)) || steps < SEARCH_STEPS) => {
-                    steps += u32::from(matches!(error, StoreError::Rejected(_)));
-                    parts.extend(part.halves().into_iter().rev());
-                    None
-                }
-                Err(error) => Some(Refusal { spans, reason: error.to_string() }),
-            };
-            match (&mut refused, refusal) {
-                (Some(all), Some(more)) => all.spans += more.spans,
-                (None, first) => refused = first,
-                (Some(_), None) => {}
-            }
-        }
-        refused
-    }
-
     /// Never returns an outage.
-    async fn store_patiently(&self, batch: &SpanBatch) -> Result<Stored, StoreError> {
+    async fn store_patiently(&self, batch: SpanBatch) -> Result<Stored, StoreError> {
         let mut delay = FIRST_DELAY;
         loop {
             let attempt = AssertUnwindSafe(async { self.storer.store(batch.clone()).await }).catch_unwind();
@@ -140,7 +137,8 @@ impl Worker<'_> {
             }
             self.queue.note_outage(reason);
             let jittered = delay.mul_f64(0.5 + fastrand::f64() / 2.0);
-            sleep(jittered.max(asked.unwrap_or_default().min(LONGEST_RETRY_AFTER))).await;
+            let pause = jittered.max(asked.unwrap_or_default().min(LONGEST_RETRY_AFTER));
+            let _ = timeout(pause, self.queue.closing().then(|()| sleep(LAST_DELAY))).await;
             delay = (delay * 2).min(LONGEST_DELAY);
         }
     }

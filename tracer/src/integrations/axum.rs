@@ -16,15 +16,16 @@ use http::request::Parts;
 use opentelemetry::KeyValue;
 use tracing::Span;
 
-use super::http::{method, record_status};
-use super::tower::{Rules, Step, TraceLayer, server_span};
+use super::http::{method, record_cancellation, record_status};
+use super::spans;
+use super::tower::{Description, Rules, Step, TraceLayer};
 
 /// Names spans by method and route. An answer of 500 or above is an error. The query is left out, as it may hold secrets.
 pub fn layer() -> TraceLayer {
-    TraceLayer::new(&Rules { start, record }, |_| false)
+    TraceLayer::new(&Rules { is_server: true, describe, record }, |_| false)
 }
 
-fn start(request: &mut Parts) -> Span {
+fn describe(request: &Parts) -> Description {
     let (method, mut attributes) = method(&request.method);
     let route = request.extensions.get::<MatchedPath>().map(MatchedPath::as_str);
     let uri = request.extensions.get().map_or(&request.uri, |OriginalUri(uri)| uri);
@@ -44,12 +45,15 @@ fn start(request: &mut Parts) -> Span {
     attributes.extend(texts.into_iter().filter_map(|(key, text)| Some(KeyValue::new(key, text?.to_owned()))));
     let peer = request.extensions.get::<ConnectInfo<SocketAddr>>().map(|peer| peer.0);
     let name = route.map_or_else(|| method.to_owned(), |route| format!("{method} {route}"));
-    server_span(request, &name, (peer, route), attributes)
+    Description { name, attributes, peer, route: route.map(String::from) }
 }
 
 fn record(span: &Span, step: Step<'_>) -> bool {
-    if let Step::Head(status, _) = step {
-        record_status(span, status, 500);
+    match step {
+        Step::Head(status, _) => record_status(span, status, 500),
+        Step::NoAnswer(cause) | Step::Broken(cause) => spans::fail(span, "_OTHER", cause.to_string()),
+        Step::Dropped => record_cancellation(span),
+        Step::Trailers(_) | Step::End => {}
     }
     true
 }

@@ -3,20 +3,21 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use opentelemetry::KeyValue;
-use opentelemetry::propagation::{Extractor, Injector};
+use opentelemetry::propagation::Extractor;
 use tracing::Span;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 
 use super::spans;
+use crate::propagation::Replacement;
 
-pub struct Headers<T>(pub T);
+pub struct Headers<'a>(pub &'a HeaderMap);
 
 /// A value that is no text still counts as there, and so as malformed.
 fn text(value: &HeaderValue) -> &str {
     str::from_utf8(value.as_bytes()).unwrap_or("\u{fffd}")
 }
 
-impl Extractor for Headers<&HeaderMap> {
+impl Extractor for Headers<'_> {
     fn get(&self, name: &str) -> Option<&str> {
         self.0.get(name).map(text)
     }
@@ -30,10 +31,13 @@ impl Extractor for Headers<&HeaderMap> {
     }
 }
 
-impl Injector for Headers<&mut HeaderMap> {
-    fn set(&mut self, name: &str, value: String) {
+/// Puts the current context in place of any earlier one.
+pub fn inject(headers: &mut HeaderMap) {
+    let Replacement { ours, stale } = Replacement::current();
+    stale.into_iter().for_each(|name| _ = headers.remove(name));
+    for (name, value) in ours {
         if let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::try_from(value)) {
-            let _ = self.0.try_insert(name, value);
+            let _ = headers.try_insert(name, value);
         }
     }
 }
@@ -52,4 +56,8 @@ pub fn record_status(span: &Span, status: StatusCode, errors_from: u16) {
     if status.as_u16() >= errors_from {
         spans::fail(span, status.as_str().to_owned(), String::new());
     }
+}
+
+pub fn record_cancellation(span: &Span) {
+    spans::fail(span, "cancelled", "the request was given up before its answer".into());
 }

@@ -29,6 +29,7 @@ use tracing_opentelemetry::OpenTelemetrySpanExt;
 
 use super::{messaging, spans};
 use crate::follows_from;
+use crate::propagation::Replacement;
 
 /// `FutureProducer::send` in a producer span, which lasts until Kafka answers.
 pub async fn send<C, K, P>(
@@ -62,9 +63,9 @@ where
 
 /// `headers` with the current context in place of any earlier one, for other kinds of producer.
 pub fn with_context(headers: Option<OwnedHeaders>) -> OwnedHeaders {
-    let (ours, mut all) = (messaging::current_headers(), headers.as_ref().map(list_headers).unwrap_or_default());
-    all.retain(|(name, _)| !ours.contains_key(&name.to_ascii_lowercase()));
-    all.extend(ours.into_iter().map(|(name, value)| (name, Some(value.into_bytes()))));
+    let (replacement, mut all) = (Replacement::current(), headers.as_ref().map(list_headers).unwrap_or_default());
+    all.retain(|(name, _)| replacement.keeps(name));
+    all.extend(replacement.ours.into_iter().map(|(name, value)| (name, Some(value.into_bytes()))));
     write_headers(&all).unwrap_or_default()
 }
 

@@ -23,13 +23,6 @@ pub fn describe(
     (format!("{operation} {destination}"), attributes)
 }
 
-/// The current context's headers, with names in lower case.
-pub fn current_headers() -> HashMap<String, String> {
-    let mut headers = HashMap::new();
-    propagation::inject(&mut headers);
-    headers
-}
-
 /// Names count in any case, and the last of a name wins.
 pub fn extract<'a>(headers: impl Iterator<Item = (&'a str, &'a [u8])>) -> Context {
     let lower = |(name, value): (&str, _)| (name.to_ascii_lowercase(), String::from_utf8_lossy(value).into_owned());

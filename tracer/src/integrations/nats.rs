@@ -21,9 +21,11 @@ use bytes::Bytes;
 use tracing::{Instrument, Span};
 
 use super::{messaging, spans};
-use crate::{child_of, follows_from, propagation};
+use crate::propagation::{self, Replacement};
+use crate::{child_of, follows_from};
 
-/// Where in a message its context travels. Both ends must agree, since the prefix is not marked.
+/// Where in a message its context travels. Both ends must agree, since the prefix is not marked:
+/// a payload that has none, and happens to start like one, loses that start.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Carrier {
@@ -47,7 +49,7 @@ impl Traced {
         Self { client, carrier }
     }
 
-    /// The client itself, for subscribing and for replies.
+    /// The client itself, for subscribing.
     pub fn client(&self) -> &Client {
         &self.client
     }
@@ -86,6 +88,12 @@ impl Traced {
         let reply =
             self.client.request_with_headers(subject.to_owned(), headers, payload).instrument(span.clone()).await;
         reply.inspect_err(|error| spans::fail(&span, format!("{:?}", error.kind()), error.to_string()))
+    }
+
+    /// Answers `request`, if it expects that. A reply has neither a span nor a context of its own.
+    pub async fn reply(&self, request: &Message, payload: Bytes) -> Result<(), PublishError> {
+        let Some(inbox) = request.reply.clone() else { return Ok(()) };
+        self.client.publish(inbox, payload).await
     }
 
     /// A span to handle `message` in, whose prefix this removes. One that expects a reply gets a server span, as the
@@ -129,12 +137,11 @@ impl Traced {
 
 /// `headers` with the current context in place of any earlier one, for JetStream and other ways of sending.
 pub fn with_context(headers: &HeaderMap) -> HeaderMap {
-    let (ours, mut all) = (messaging::current_headers(), HeaderMap::new());
-    for (name, values) in headers.iter().filter(|(name, _)| !ours.contains_key(&name.to_string().to_ascii_lowercase()))
-    {
+    let (replacement, mut all) = (Replacement::current(), HeaderMap::new());
+    for (name, values) in headers.iter().filter(|(name, _)| replacement.keeps(name.as_ref())) {
         values.iter().for_each(|value| all.append(name.clone(), value.clone()));
     }
-    for (name, value) in ours {
+    for (name, value) in replacement.ours {
         // Parsed, since inserting invalid text would panic.
         if let (Ok(name), Ok(value)) = (name.parse::<HeaderName>(), value.parse::<HeaderValue>()) {
             all.insert(name, value);

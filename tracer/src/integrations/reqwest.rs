@@ -14,12 +14,11 @@ use reqwest::{Client, Request, Response};
 pub use reqwest_middleware::ClientWithMiddleware;
 use reqwest_middleware::{ClientBuilder, Error, Middleware, Next};
 use spanferry_schema::async_trait;
-use tracing::Instrument;
+use tracing::{Instrument, Span};
 
-use super::http::{Headers, method, record_status};
+use super::http::{inject, method, record_cancellation, record_status};
 use super::spans;
 use crate::error::root_cause;
-use crate::propagation;
 
 /// `client` with [`Tracing`] as its only middleware.
 pub fn client(client: Client) -> ClientWithMiddleware {
@@ -43,17 +42,29 @@ impl Middleware for Tracing {
         attributes.extend(url.host_str().map(|host| KeyValue::new("server.address", host.to_owned())));
         attributes.extend(url.port_or_known_default().map(|port| KeyValue::new("server.port", i64::from(port))));
         let span = spans::outgoing("client", name, attributes);
-        span.in_scope(|| propagation::inject(&mut Headers(request.headers_mut())));
+        span.in_scope(|| inject(request.headers_mut()));
+        let mut unanswered = Unanswered(Some(&span));
         let outcome = next.run(request, extensions).instrument(span.clone()).await;
+        unanswered.0 = None;
         match &outcome {
             Ok(response) => record_status(&span, response.status(), 400),
-            Err(error) => {
+            Err(Error::Reqwest(error)) => {
                 let kinds = [(error.is_timeout(), "timeout"), (error.is_connect(), "connect")];
                 let kind = kinds.into_iter().find(|(is_it, _)| *is_it).map_or("_OTHER", |(_, kind)| kind);
-                // Only the innermost cause, since the outer ones repeat the URL.
+                // Only the innermost cause, since the error itself repeats the URL. So may another middleware's.
                 spans::fail(&span, kind, std::error::Error::source(error).map(root_cause).unwrap_or_default());
             }
+            Err(Error::Middleware(_)) => spans::fail(&span, "middleware", String::new()),
         }
         outcome
+    }
+}
+
+/// Marks the span of a request whose future is dropped, as by a time-out around it.
+struct Unanswered<'a>(Option<&'a Span>);
+
+impl Drop for Unanswered<'_> {
+    fn drop(&mut self) {
+        self.0.into_iter().for_each(record_cancellation);
     }
 }

@@ -25,3 +25,9 @@ pub fn fail(span: &Span, error_type: impl Into<Value>, description: String) {
     span.set_attribute("error.type", error_type);
     span.set_status(Status::error(description));
 }
+
+/// A span ends when it was last left, not when it is dropped.
+#[cfg(feature = "tower")]
+pub fn extend_to_now(span: &Span) {
+    span.in_scope(|| ());
+}

@@ -13,14 +13,13 @@ use http::HeaderMap;
 use http::request::Parts;
 use opentelemetry::KeyValue;
 use percent_encoding::percent_decode;
+use tonic::server::NamedService;
 use tonic::transport::server::TcpConnectInfo;
 use tracing::Span;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 
-use super::http::Headers;
 use super::spans;
-use super::tower::{Rules, Step, TraceLayer, server_span};
-use crate::propagation;
+use super::tower::{Description, Rules, Step, TraceLayer, Traced};
 
 /// By number, each with whether it is the server's fault.
 const CODES: [(&str, bool); 17] = [
@@ -44,40 +43,39 @@ const CODES: [(&str, bool); 17] = [
 ];
 const CANCELLED: usize = 1;
 const UNKNOWN: usize = 2;
+const UNAVAILABLE: usize = 14;
 
 /// For a server. Only codes that are the server's fault, such as `INTERNAL`, are errors.
 pub fn server_layer() -> TraceLayer {
-    TraceLayer::new(&Rules { start: start_server, record: |span, step| record(span, step, false) }, is_health_check)
+    TraceLayer::new(
+        &Rules { is_server: true, describe, record: |span, step| record(span, step, false) },
+        is_health_check,
+    )
 }
 
-/// For a channel. Every code but `OK` is an error.
+/// For a channel. Every code but `OK` is an error. The server's address is recorded if the client is made by `with_origin`.
 pub fn client_layer() -> TraceLayer {
-    TraceLayer::new(&Rules { start: start_client, record: |span, step| record(span, step, true) }, is_health_check)
+    TraceLayer::new(
+        &Rules { is_server: false, describe, record: |span, step| record(span, step, true) },
+        is_health_check,
+    )
+}
+
+impl<S: NamedService> NamedService for Traced<S> {
+    const NAME: &str = S::NAME;
 }
 
 fn is_health_check(request: &Parts) -> bool {
     request.uri.path().starts_with("/grpc.health.v1.Health/")
 }
 
-fn describe(request: &Parts) -> (String, Vec<KeyValue>) {
+fn describe(request: &Parts) -> Description {
     let method = request.uri.path().trim_start_matches('/').to_owned();
     let mut attributes = vec![KeyValue::new("rpc.system.name", "grpc"), KeyValue::new("rpc.method", method.clone())];
     attributes.extend(request.uri.host().map(|host| KeyValue::new("server.address", host.to_owned())));
     attributes.extend(request.uri.port_u16().map(|port| KeyValue::new("server.port", i64::from(port))));
-    (method, attributes)
-}
-
-fn start_server(request: &mut Parts) -> Span {
-    let (name, attributes) = describe(request);
     let peer = request.extensions.get().and_then(TcpConnectInfo::remote_addr);
-    server_span(request, &name, (peer, Some(request.uri.path())), attributes)
-}
-
-fn start_client(request: &mut Parts) -> Span {
-    let (name, attributes) = describe(request);
-    let span = spans::outgoing("client", &name, attributes);
-    span.in_scope(|| propagation::inject(&mut Headers(&mut request.headers)));
-    span
+    Description { name: method, attributes, peer, route: Some(request.uri.path().into()) }
 }
 
 fn status(headers: &HeaderMap) -> Option<(usize, String)> {
@@ -94,7 +92,10 @@ fn record(span: &Span, step: Step<'_>, is_client: bool) -> bool {
             None => (UNKNOWN, format!("HTTP {http}")),
         },
         Step::Trailers(trailers) => status(trailers).unwrap_or((UNKNOWN, String::new())),
-        Step::End { is_whole } => (if is_whole { UNKNOWN } else { CANCELLED }, String::new()),
+        Step::NoAnswer(cause) => (if is_client { UNAVAILABLE } else { UNKNOWN }, cause.to_string()),
+        Step::Broken(cause) => (UNKNOWN, cause.to_string()),
+        Step::End => (UNKNOWN, String::new()),
+        Step::Dropped => (CANCELLED, String::new()),
     };
     let (name, is_servers_fault) = *CODES.get(code).unwrap_or(&CODES[UNKNOWN]);
     span.set_attribute("rpc.response.status_code", name);

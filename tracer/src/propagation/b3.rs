@@ -5,11 +5,12 @@ use opentelemetry::trace::SpanContext;
 
 use super::{Found, Malformed, Read, Wish, header, hex, short_hex};
 
-pub const SINGLE: &str = "b3";
-pub const TRACE: &str = "x-b3-traceid";
-pub const SPAN: &str = "x-b3-spanid";
-pub const SAMPLED: &str = "x-b3-sampled";
+const SINGLE: &str = "b3";
+const TRACE: &str = "x-b3-traceid";
+const SPAN: &str = "x-b3-spanid";
+const SAMPLED: &str = "x-b3-sampled";
 const FLAGS: &str = "x-b3-flags";
+pub const HEADERS: [&str; 6] = [SINGLE, TRACE, SPAN, SAMPLED, FLAGS, "x-b3-parentspanid"];
 
 pub fn read(headers: &dyn Extractor) -> Read {
     let Some(single) = header(headers, SINGLE)? else {

@@ -3,9 +3,9 @@
 use opentelemetry::baggage::Baggage;
 use opentelemetry::propagation::{Extractor, Injector};
 use opentelemetry::trace::SpanContext;
-use percent_encoding::{percent_decode_str, utf8_percent_encode};
+use percent_encoding::percent_decode_str;
 
-use super::{ESCAPED, Found, Malformed, Read, header, hex, short_hex};
+use super::{Found, Malformed, Read, escaped_items, header, hex, short_hex};
 
 pub const HEADER: &str = "uber-trace-id";
 const BAGGAGE_PREFIX: &str = "uberctx-";
@@ -41,7 +41,7 @@ pub fn write(ids: &SpanContext, baggage: &Baggage, headers: &mut dyn Injector) {
         headers
             .set(HEADER, format!("{}:{}:0:{}", short_hex(ids.trace_id()), ids.span_id(), u8::from(ids.is_sampled())));
     }
-    for (key, (value, _)) in baggage {
-        headers.set(&format!("{BAGGAGE_PREFIX}{key}"), utf8_percent_encode(value.as_str(), ESCAPED).to_string());
+    for (key, value, _) in escaped_items(baggage) {
+        headers.set(&format!("{BAGGAGE_PREFIX}{key}"), value);
     }
 }

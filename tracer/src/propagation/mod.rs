@@ -19,25 +19,28 @@ mod cloud_trace;
 mod jaeger;
 mod w3c;
 
+use std::collections::HashMap;
 use std::str::FromStr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use opentelemetry::baggage::BaggageExt;
+use opentelemetry::baggage::{Baggage, BaggageExt};
 use opentelemetry::propagation::text_map_propagator::FieldIter;
 use opentelemetry::propagation::{Extractor, Injector, TextMapPropagator};
 use opentelemetry::trace::{SpanContext, SpanId, TraceContextExt, TraceFlags, TraceId, TraceState};
 use opentelemetry::{Context, global};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use crate::Error;
 use crate::context::copy_baggage;
 use crate::stats::BAD_CONTEXTS;
 
-/// A longer header is malformed. W3C asks that 8,192 bytes of baggage pass, which escaping can triple.
+/// A longer header is malformed.
 const MAX_HEADER_BYTES: usize = 32 << 10;
-/// Escaped in baggage, so that every reader gets the same text back.
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+/// What W3C has everyone pass on. More could make a server refuse the request that carries it.
+const MAX_BAGGAGE_BYTES: usize = 8192;
+/// What W3C requires, and `+` and `=`, which some readers misread.
+const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b',').add(b';').add(b'\\').add(b'%').add(b'+').add(b'=');
 
 /// A set of headers. It parses from its name in `OTEL_PROPAGATORS`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -74,8 +77,7 @@ impl Format {
             Self::TraceContext => &[w3c::PARENT, w3c::STATE],
             Self::Baggage => &[w3c::BAGGAGE],
             Self::Jaeger => &[jaeger::HEADER],
-            Self::B3 => &[b3::SINGLE],
-            Self::B3Multi => &[b3::TRACE, b3::SPAN, b3::SAMPLED],
+            Self::B3 | Self::B3Multi => &b3::HEADERS,
             Self::CloudTrace => &[cloud_trace::HEADER],
         }
     }
@@ -149,6 +151,20 @@ fn hex<T: TryFrom<u128>>(text: &str, digits: usize) -> Result<T, Malformed> {
 fn short_hex(id: TraceId) -> String {
     let id = u128::from_be_bytes(id.to_bytes());
     if id >> 64 == 0 { format!("{id:016x}") } else { format!("{id:032x}") }
+}
+
+/// Each key with its escaped value and its properties, in order, as far as they fit.
+fn escaped_items(baggage: &Baggage) -> Vec<(&str, String, &str)> {
+    let escape = |value| utf8_percent_encode(value, ESCAPED).to_string();
+    let items =
+        baggage.iter().map(|(key, (value, properties))| (key.as_str(), escape(value.as_str()), properties.as_str()));
+    let (mut items, mut room) = (Vec::from_iter(items), MAX_BAGGAGE_BYTES + 1);
+    items.sort_unstable();
+    items.retain(|(key, value, properties)| {
+        let size = key.len() + value.len() + properties.len() + if properties.is_empty() { 2 } else { 3 };
+        room.checked_sub(size).map(|left| room = left).is_some()
+    });
+    items
 }
 
 fn span_number(id: SpanId) -> u64 {
@@ -249,6 +265,29 @@ fn with_current<T>(mut work: impl FnMut(&dyn TextMapPropagator) -> T) -> T {
 pub fn inject(headers: &mut dyn Injector) {
     let context = Context::current();
     with_current(|propagator| propagator.inject_context(&context, headers));
+}
+
+/// The current context's headers, and those of an earlier context that would contradict them. Names are in lower case.
+#[allow(dead_code, reason = "unused without integrations")]
+pub(crate) struct Replacement {
+    pub ours: HashMap<String, String>,
+    pub stale: Vec<String>,
+}
+
+#[allow(dead_code, reason = "unused without integrations")]
+impl Replacement {
+    pub fn current() -> Self {
+        let mut ours = HashMap::new();
+        inject(&mut ours);
+        let is_stale = |name: &&str| *name != w3c::BAGGAGE && crate::trace_id().is_some();
+        let stale =
+            with_current(|propagator| propagator.fields().filter(is_stale).map(str::to_ascii_lowercase).collect());
+        Self { ours, stale }
+    }
+
+    pub fn keeps(&self, name: &str) -> bool {
+        !self.ours.keys().chain(&self.stale).any(|replaced| replaced.eq_ignore_ascii_case(name))
+    }
 }
 
 /// Reads a context in those formats. If there is none, a span under it starts a new trace.

@@ -7,9 +7,9 @@ use opentelemetry::baggage::Baggage;
 use opentelemetry::propagation::{Extractor, Injector, TextMapPropagator};
 use opentelemetry::trace::TraceContextExt;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
-use percent_encoding::{percent_decode_str, utf8_percent_encode};
+use percent_encoding::percent_decode_str;
 
-use super::{ESCAPED, Found, MAX_HEADER_BYTES, Malformed, Read, Wish, header, hex};
+use super::{Found, MAX_HEADER_BYTES, Malformed, Read, Wish, escaped_items, header, hex};
 
 pub const PARENT: &str = "traceparent";
 pub const STATE: &str = "tracestate";
@@ -63,17 +63,15 @@ pub fn read_baggage(headers: &dyn Extractor, baggage: &mut Baggage) {
 }
 
 pub fn write_baggage(baggage: &Baggage, headers: &mut dyn Injector) {
-    let members = baggage.iter().map(|(key, (value, properties))| {
-        let (properties, value) = (properties.as_str(), utf8_percent_encode(value.as_str(), ESCAPED));
+    let member = |(key, value, properties): (&str, String, &str)| {
         let are_safe = properties.bytes().all(|byte| matches!(byte, b' '..=b'~') && byte != b',');
         if are_safe && !properties.is_empty() {
             format!("{key}={value};{properties}")
         } else {
             format!("{key}={value}")
         }
-    });
-    let mut members: Vec<String> = members.collect();
-    members.sort_unstable();
+    };
+    let members: Vec<String> = escaped_items(baggage).into_iter().map(member).collect();
     if !members.is_empty() {
         headers.set(BAGGAGE, members.join(","));
     }

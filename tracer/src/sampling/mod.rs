@@ -8,11 +8,12 @@ mod remote;
 mod strategy;
 
 use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
-use opentelemetry::trace::{Link, SpanKind, TraceContextExt, TraceId};
+use opentelemetry::trace::{Link, SpanContext, SpanKind, TraceContextExt, TraceId};
 use opentelemetry::{Context, KeyValue};
 use opentelemetry_sdk::trace::{SamplingDecision, SamplingResult, ShouldSample};
 use parking_lot::Mutex;
@@ -33,7 +34,7 @@ pub enum Decision {
     Keep,
     /// Do not.
     Drop,
-    /// Leave it to the next sampler. If there is none, it is dropped.
+    /// Leave it to the next sampler. If there is none, the caller's decision holds, or else it is dropped.
     Pass,
 }
 
@@ -69,23 +70,26 @@ impl Verdict {
 #[must_use]
 pub struct Sampler {
     decide: Arc<dyn Fn(&NewTrace<'_>) -> Verdict + Send + Sync>,
-    overrules_callers: bool,
     counts: Arc<TraceCounts>,
 }
 
 impl Sampler {
     fn new(decide: impl Fn(&NewTrace<'_>) -> Verdict + Send + Sync + 'static) -> Self {
-        Self { decide: Arc::new(decide), overrules_callers: false, counts: Arc::default() }
+        Self::always_asking(move |trace| if trace.is_decided { Verdict(Decision::Pass, None) } else { decide(trace) })
+    }
+
+    fn always_asking(decide: impl Fn(&NewTrace<'_>) -> Verdict + Send + Sync + 'static) -> Self {
+        Self { decide: Arc::new(decide), counts: Arc::default() }
     }
 
     /// Keeps every trace.
     pub fn always() -> Self {
-        Self::custom(|_| Decision::Keep)
+        Self::new(|_| Verdict(Decision::Keep, None))
     }
 
     /// Keeps none.
     pub fn never() -> Self {
-        Self::custom(|_| Decision::Drop)
+        Self::new(|_| Verdict(Decision::Drop, None))
     }
 
     /// Keeps this share, from 0 to 1. It goes by a hash of the trace ID, so IDs need not be random.
@@ -99,15 +103,19 @@ impl Sampler {
         Self::new(move |_| Verdict::new(bucket.lock().take(Instant::now()), "ratelimiting", per_second))
     }
 
-    /// Keeps a trace whose request has this header, and passes on any other.
+    /// Keeps a trace whose request has this header, whatever its caller decided, and passes on any other.
     pub fn header(name: impl Into<String>) -> Self {
         let name = name.into();
         Self::custom(move |trace| if trace.header(&name).is_some() { Decision::Keep } else { Decision::Pass })
+            .overruling_callers()
     }
 
-    /// Asks `decide`, on the thread that starts the span.
+    /// Asks `decide`, on the thread that starts the span. It is not traced itself, and if it panics, it passes.
     pub fn custom(decide: impl Fn(&NewTrace<'_>) -> Decision + Send + Sync + 'static) -> Self {
-        Self::new(move |trace| Verdict(decide(trace), None))
+        Self::new(move |trace| {
+            let _untraced = Context::enter_telemetry_suppressed_scope();
+            Verdict(catch_unwind(AssertUnwindSafe(|| decide(trace))).unwrap_or(Decision::Pass), None)
+        })
     }
 
     /// Asks `next` where this one passes.
@@ -124,34 +132,26 @@ impl Sampler {
     }
 
     fn chain(self, next: Self, join: fn(Verdict, &dyn Fn() -> Verdict) -> Verdict) -> Self {
-        let overrules_callers = self.overrules_callers || next.overrules_callers;
-        let both = Self::new(move |trace| join((self.decide)(trace), &|| (next.decide)(trace)));
-        Self { overrules_callers, ..both }
+        Self::always_asking(move |trace| join((self.decide)(trace), &|| (next.decide)(trace)))
     }
 
     /// Also decides where a caller has decided already, as a service that strangers call may want.
     pub fn overruling_callers(self) -> Self {
-        Self { overrules_callers: true, ..self }
+        Self::always_asking(move |trace| (self.decide)(&NewTrace { is_decided: false, ..*trace }))
     }
 
     pub(crate) fn counting(self, counts: Arc<TraceCounts>) -> Self {
         Self { counts, ..self }
     }
 
-    /// What was decided before this span, if that holds.
-    fn inherited(&self, context: &Context) -> Option<bool> {
-        let span = context.span();
-        let parent = span.span_context();
-        if parent.is_valid() && !parent.is_remote() {
-            return Some(parent.is_sampled());
-        }
+    /// Counts a span that has no parent in this process, and returns what its caller decided.
+    fn arrive(&self, parent: &SpanContext, wish: Option<Wish>) -> Option<bool> {
         if parent.is_valid() { &self.counts.joined } else { &self.counts.started }.fetch_add(1, Ordering::Relaxed);
-        match context.get::<Wish>() {
-            _ if self.overrules_callers => None,
+        match wish {
             Some(Wish::Deferred) => None,
             _ if parent.is_valid() => Some(parent.is_sampled()),
-            Some(&Wish::Sampled(is_sampled)) => Some(is_sampled),
-            _ => None,
+            Some(Wish::Sampled(is_sampled)) => Some(is_sampled),
+            None => None,
         }
     }
 }
@@ -168,22 +168,30 @@ impl ShouldSample for Sampler {
     ) -> SamplingResult {
         let empty = Context::new();
         let context = context.unwrap_or(&empty);
-        let (is_kept, tags) = self.inherited(context).map(|is_kept| (is_kept, None)).unwrap_or_else(|| {
-            let trace = NewTrace { id, name, kind, attributes, request: context.get() };
-            let Verdict(decision, tags) = (self.decide)(&trace);
-            (decision == Decision::Keep, tags.filter(|_| decision == Decision::Keep))
-        });
+        let span = context.span();
+        let parent = span.span_context();
+        let (is_kept, tags) = if parent.is_valid() && !parent.is_remote() {
+            (parent.is_sampled(), None)
+        } else {
+            let caller = self.arrive(parent, context.get().copied());
+            let trace = NewTrace { id, name, kind, attributes, request: context.get(), is_decided: caller.is_some() };
+            match (self.decide)(&trace) {
+                Verdict(Decision::Keep, tags) => (true, tags),
+                Verdict(Decision::Drop, _) => (false, None),
+                Verdict(Decision::Pass, _) => (caller == Some(true), None),
+            }
+        };
         let tag = |(kind, value)| vec![KeyValue::new("sampler.type", kind), KeyValue::new("sampler.param", value)];
         SamplingResult {
             decision: if is_kept { SamplingDecision::RecordAndSample } else { SamplingDecision::Drop },
             attributes: tags.map(tag).unwrap_or_default(),
-            trace_state: context.span().span_context().trace_state().clone(),
+            trace_state: parent.trace_state().clone(),
         }
     }
 }
 
 impl fmt::Debug for Sampler {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Sampler").field("overrules_callers", &self.overrules_callers).finish_non_exhaustive()
+        f.debug_struct("Sampler").finish_non_exhaustive()
     }
 }

@@ -19,6 +19,8 @@ pub struct NewTrace<'a> {
     pub(super) kind: &'a SpanKind,
     pub(super) attributes: &'a [KeyValue],
     pub(super) request: Option<&'a Request>,
+    /// By the caller.
+    pub(super) is_decided: bool,
 }
 
 impl NewTrace<'_> {

@@ -1,9 +1,12 @@
 use std::collections::VecDeque;
+use std::time::Instant;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use spanferry_schema::{SpanBatch, StoreError, Stored, Storer, async_trait};
+
+use super::store_in_parts;
 
 /// More than a tracer has in flight.
 const REMEMBERED: usize = 64;
@@ -40,7 +43,7 @@ impl Member {
     async fn store(&self, batch: &SpanBatch) -> Result<Stored, StoreError> {
         let stored = match self.forget(batch) {
             Some(stored) => stored,
-            None => self.storer.store(batch.clone()).await?,
+            None => store_in_parts(batch.clone(), |part| self.storer.store(part)).await?,
         };
         let mut ahead = self.ahead.lock();
         ahead.truncate(REMEMBERED - 1);
@@ -63,12 +66,14 @@ impl Storer for Composite {
             return Err(StoreError::Rejected("the composite storer is empty; add one with `with`".into()));
         }
         let outcomes = join_all(self.members.iter().map(|member| member.store(&batch))).await;
-        if let Some(outage) = outcomes.iter().find(|outcome| matches!(outcome, Err(StoreError::Unavailable { .. }))) {
-            return outage.clone();
-        }
+        let answers = outcomes.into_iter().collect::<Result<Vec<_>, _>>()?;
         self.members.iter().for_each(|member| _ = member.forget(&batch));
-        let refusals = outcomes.into_iter().collect::<Result<Vec<_>, _>>()?.into_iter().filter_map(|one| one.refused);
+        let refusals = answers.into_iter().filter_map(|answer| answer.refused);
         Ok(Stored::except(refusals.max_by_key(|refusal| refusal.spans)))
+    }
+
+    fn hurry(&self, until: Instant) {
+        self.members.iter().for_each(|member| member.storer.hurry(until));
     }
 
     async fn flush(&self) {

@@ -10,6 +10,7 @@
 
 mod composite;
 mod local;
+mod parts;
 
 #[cfg(feature = "otlp")]
 pub use spanferry_buffer::Secret;
@@ -22,6 +23,7 @@ pub use spanferry_store::{Query, Store};
 
 pub use self::composite::Composite;
 pub use self::local::{Log, Memory, Null};
+pub(crate) use self::parts::store_in_parts;
 
 /// Sends to `http(s)://HOST:4318` or `grpc(s)://HOST:4317`, or to any other URL that `--backend` takes but a database.
 #[cfg(feature = "otlp")]

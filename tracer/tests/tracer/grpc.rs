@@ -40,7 +40,7 @@ fn outcomes(spans: &[Span], kind: SpanKind) -> Vec<String> {
 fn a_client_fails_on_any_code_and_a_server_on_its_own_faults_and_health_checks_are_left_out() {
     let spans = record(builder(), async |_| {
         let channel = client_layer().wrap(serve(server_layer()).await);
-        HealthClient::new(channel.clone()).check(HealthCheckRequest::default()).await.unwrap();
+        HealthClient::with_interceptor(channel.clone(), Ok).check(HealthCheckRequest::default()).await.unwrap();
         for item in ["kettle", "unicorn", "other"] {
             assert_eq!(stock::count(channel.clone(), item).await.is_ok(), item == "kettle");
         }

@@ -26,7 +26,9 @@ async fn serve() -> String {
     let router = Router::new()
         .route("/status/{code}", any(async |Path(code)| StatusCode::from_u16(code).unwrap()))
         .route("/stream", any(async move || Body::from_stream(chunks())))
-        .route("/healthz", any(async || ()))
+        .route("/healthz", any(async || tracing::info_span!("ping").in_scope(|| ())))
+        .route("/hang", any(std::future::pending::<()>))
+        .route("/panic", any(async || assert!(String::new().contains("a handler's bug"))))
         .layer(spanferry_tracer::axum::layer().skip(|request| request.uri.path() == "/healthz"));
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let address = listener.local_addr().unwrap();
@@ -129,7 +131,9 @@ fn a_sampler_sees_the_header_the_route_and_the_peer() {
         let garbled = HeaderValue::from_bytes(b"00-\xff").unwrap();
         for request in [
             get("status/200"),
-            get("status/201").header("x-force-trace", "1"),
+            get("status/201")
+                .header("x-force-trace", "1")
+                .header("traceparent", format!("00-{0}{0}-{0}-00", "1".repeat(16))),
             get("healthz").header("x-force-trace", "1"),
             get("stream").header("traceparent", garbled),
         ] {
@@ -139,4 +143,45 @@ fn a_sampler_sees_the_header_the_route_and_the_peer() {
     });
     let paths = Vec::from_iter(of_kind(&spans, SpanKind::Server).iter().map(|span| text(&span.attributes, "url.path")));
     assert_eq!(paths, ["/status/201", "/stream"]);
+}
+
+#[test]
+fn a_skipped_request_starts_no_trace_and_breaks_none() {
+    let spans = record(builder(), async |_| {
+        let url = format!("http://{}/healthz", serve().await);
+        plain().get(&url).send().await.unwrap();
+        traced().get(&url).send().await.unwrap();
+    });
+    let [ping, client] = &spans[..] else { panic!("{spans:?}") };
+    assert_eq!((&*ping.name, &ping.parent_span_id), ("ping", &client.span_id));
+}
+
+#[test]
+fn a_request_that_is_given_up_or_panics_is_an_error() {
+    let spans = record(builder(), async |tracer| {
+        let address = serve().await;
+        plain().get(format!("http://{address}/panic")).send().await.unwrap_err();
+        let has_arrived = async {
+            while tracer.stats().traces_joined == 0 {
+                tokio::task::yield_now().await;
+            }
+        };
+        tokio::select! {
+            _ = traced().get(format!("http://{address}/hang")).send() => panic!("it answered"),
+            () = has_arrived => {}
+        }
+    });
+    let mut outcomes =
+        Vec::from_iter(spans.iter().map(|span| format!("{} {}", span.name, text(&span.attributes, "error.type"))));
+    outcomes.sort();
+    assert_eq!(outcomes, ["GET /hang cancelled", "GET /panic _OTHER", "GET cancelled"]);
+}
+
+#[test]
+fn a_forwarded_header_of_an_earlier_context_does_not_win() {
+    let spans = record(builder().propagation([spanferry_tracer::propagation::Format::B3Multi]), async |_| {
+        let request = traced().get(format!("http://{}/status/200", serve().await));
+        request.header("b3", "00f067aa0ba902b7-00f067aa0ba902b7-1").send().await.unwrap();
+    });
+    assert_eq!(of_kind(&spans, SpanKind::Server)[0].parent_span_id, of_kind(&spans, SpanKind::Client)[0].span_id);
 }

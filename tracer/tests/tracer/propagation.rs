@@ -150,6 +150,11 @@ fn baggage_is_cut_at_its_limits() {
     let many = Vec::from_iter((0..100).map(|number| format!("k{number}=v"))).join(",");
     let read = |list: &str| Propagator::new([Baggage]).extract(&headers(&[("baggage", list)])).baggage().len();
     assert_eq!([read(&many), read(&format!("a={},b=1", "x".repeat(9000))), read(&many.repeat(100))], [64, 1, 0]);
+    let items = [("a", "é".repeat(1000)), ("b", "é".repeat(1000)), ("c", "/:@".into())];
+    let (context, mut sent) =
+        (Context::new().with_baggage(items.map(|(key, value)| KeyValue::new(key, value))), HashMap::new());
+    Propagator::new([Baggage]).inject_context(&context, &mut sent);
+    assert_eq!(sent["baggage"], format!("a={},c=/:@", "%C3%A9".repeat(1000)));
 }
 
 #[test]

@@ -141,6 +141,46 @@ fn a_span_that_is_rejected_too_large_or_causes_a_panic_costs_no_other() {
 }
 
 #[test]
+fn many_rejected_spans_cost_no_good_one_and_repeat_none_for_another_storer() {
+    let (picky, other) = (Memory::default(), Memory::default());
+    let rejects = |batch: &SpanBatch| {
+        let is_bad = batch.otlp().windows(9).any(|window| window == b"poisonous");
+        if is_bad { Err(StoreError::Rejected("no".into())) } else { Ok(()) }
+    };
+    let tracer = builder()
+        .storer(Composite::default().with(Scripted(picky.clone(), rejects)).with(other.clone()))
+        .build()
+        .unwrap();
+    let mut made = make(tracer.provider(), (0..500).map(|number| if number % 10 == 3 { "poisonous" } else { "good" }));
+    drop(tracer);
+    assert_holds_once(&other, &made);
+    made.retain(|(_, name)| name == "good");
+    assert_holds_once(&picky, &made);
+}
+
+#[test]
+fn spans_that_keep_ending_do_not_hold_up_a_shutdown() {
+    let slow = Scripted(Memory::default(), |_: &SpanBatch| {
+        std::thread::sleep(Duration::from_millis(5));
+        Ok(())
+    });
+    let (tracer, is_done) = (builder().storer(slow).build().unwrap(), AtomicBool::new(false));
+    let provider = tracer.provider().clone();
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_done.load(SeqCst) {
+                make(&provider, ["busy"]);
+                std::thread::sleep(Duration::from_micros(200));
+            }
+        });
+        eventually(|| tracer.stats().spans_stored > 0);
+        let outcome = tracer.shutdown();
+        is_done.store(true, SeqCst);
+        assert_eq!(outcome.unwrap().queue_length, 0);
+    });
+}
+
+#[test]
 fn a_composite_repeats_a_batch_only_for_the_storer_that_missed_it() {
     let (healthy, late) = (Memory::default(), Memory::default());
     let (storer, is_up, attempts) = down(&late);

@@ -65,6 +65,8 @@ fn samplers_chain() {
     };
     let (names, once) = (["a", "b", "c", "c", "a"], || Sampler::rate_limit(1e-6));
     assert_eq!(kept(Sampler::always(), &names), names);
+    let unruly = Sampler::custom(|_| info_span!("inner").in_scope(|| panic!("a sampler's bug")));
+    assert_eq!(kept(unruly.or(Sampler::always()), &names), names);
     assert_eq!(kept(Sampler::never().or(Sampler::always()), &names), [""; 0]);
     assert_eq!(kept(named("a", Decision::Keep), &names), ["a", "a"]);
     assert_eq!(kept(named("a", Decision::Keep).or(named("b", Decision::Drop)).or(once()), &names), ["a", "c", "a"]);
@@ -85,6 +87,7 @@ fn a_callers_decision_holds_and_is_passed_on_unless_it_is_deferred_or_overruled(
         ("1".into(), Sampler::never(), true),
         (format!("{ids}-1"), Sampler::never().overruling_callers(), false),
         (format!("{ids}-0"), Sampler::always().overruling_callers(), true),
+        (format!("{ids}-1"), Sampler::header("absent").or(Sampler::never()), true),
     ] {
         let (has_ids, mut sent) = (b3.len() > 1, HashMap::new());
         let spans = record(builder().sampler(sampler).propagation([Format::B3]), async |tracer| {
