@@ -33,8 +33,8 @@ impl Logs {
     {
         let filter = EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).from_env_lossy();
         // A span that only the log knew would hide the traced one above it from `Span::current`.
-        let filter =
-            filter.and(filter_fn(move |what| what.is_event() || traced.would_enable(what.target(), what.level())));
+        let is_traced = filter_fn(move |what| what.is_event() || traced.would_enable(what.target(), what.level()));
+        let filter = filter.and(is_traced.with_max_level_hint(LevelFilter::TRACE));
         let has_colour = self == Self::Text && stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
         let layer =
             tracing_subscriber::fmt::layer().with_writer(stderr).with_ansi(has_colour).log_internal_errors(false);

@@ -173,6 +173,8 @@ fn the_environment_picks_the_storer_and_the_sampler() {
     hello(&[("OTEL_SDK_DISABLED", "TRUE")]);
     hello(&[("OTEL_TRACES_EXPORTER", "none")]);
     hello(&[("OTEL_TRACES_SAMPLER", "parentbased_traceidratio"), ("OTEL_TRACES_SAMPLER_ARG", "0")]);
+    let remote = format!("endpoint=http://{},pollingIntervalMs=1000,initialSamplingRate=0", loopback(free_port()));
+    hello(&[("OTEL_TRACES_SAMPLER", "parentbased_jaeger_remote"), ("OTEL_TRACES_SAMPLER_ARG", &remote)]);
     let gateway = pipeline.gateway(&["--auth-token", "open sesame"]);
     let through_gateway = [("http/protobuf", gateway.http), ("grpc", gateway.grpc)].map(|(protocol, port)| {
         hello(&[

@@ -3,7 +3,7 @@
 use opentelemetry::propagation::{Extractor, Injector};
 use opentelemetry::trace::SpanContext;
 
-use super::{Found, Malformed, Read, Wish, header, hex, short_hex};
+use super::parts::{Found, Malformed, Read, Wish, header, hex, short_hex};
 
 const SINGLE: &str = "b3";
 const TRACE: &str = "x-b3-traceid";

@@ -5,7 +5,8 @@ use opentelemetry::Context;
 use opentelemetry::baggage::{Baggage, BaggageExt};
 use opentelemetry::trace::TraceContextExt;
 
-use super::{Found, Malformed, jaeger, span_number};
+use super::jaeger;
+use super::parts::{Found, Malformed, span_number};
 
 /// The limits of Go's client.
 const MAX_ITEMS: u32 = 180;

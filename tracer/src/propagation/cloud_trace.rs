@@ -3,7 +3,7 @@
 use opentelemetry::propagation::{Extractor, Injector};
 use opentelemetry::trace::SpanContext;
 
-use super::{Found, Malformed, Read, header, hex, span_number};
+use super::parts::{Found, Malformed, Read, header, hex, span_number};
 
 pub const HEADER: &str = "x-cloud-trace-context";
 /// OpenTelemetry continues a trace only under some span, so this one stands in where the header names none.

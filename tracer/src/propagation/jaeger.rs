@@ -5,7 +5,7 @@ use opentelemetry::propagation::{Extractor, Injector};
 use opentelemetry::trace::SpanContext;
 use percent_encoding::percent_decode_str;
 
-use super::{Found, Malformed, Read, escaped_items, header, hex, short_hex};
+use super::parts::{Found, Malformed, Read, escaped_items, header, hex, short_hex};
 
 pub const HEADER: &str = "uber-trace-id";
 const BAGGAGE_PREFIX: &str = "uberctx-";

@@ -9,7 +9,7 @@ use opentelemetry::trace::TraceContextExt;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
 use percent_encoding::percent_decode_str;
 
-use super::{Found, MAX_HEADER_BYTES, Malformed, Read, Wish, escaped_items, header, hex};
+use super::parts::{Found, MAX_HEADER_BYTES, Malformed, Read, Wish, escaped_items, header, hex};
 
 pub const PARENT: &str = "traceparent";
 pub const STATE: &str = "tracestate";
