@@ -11,7 +11,8 @@ pub trait Storer: Send + Sync + 'static {
     /// Returns `Ok` only once the spans are safe. After an error, any of them may have been stored all the same.
     async fn store(&self, batch: SpanBatch) -> Result<Stored, StoreError>;
 
-    /// The caller gives up at `until`. A storer that has a quicker way to be safe, such as a spool, takes it till then.
+    /// The caller is short of time or room. A storer that has a quicker way to be safe, such as a spool, takes it
+    /// until then.
     fn hurry(&self, _until: Instant) {}
 
     /// Passes on what is safe but still on its way, as far as that is possible now. Called before an exit.

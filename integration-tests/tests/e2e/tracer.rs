@@ -51,7 +51,8 @@ fn kafka_frozen_under_a_running_tracer_costs_no_span_even_if_it_exits_at_once() 
     let (mut kafka, _logs) = start_kafka(Options::brokers(1));
     let (pipeline, copies) = (Pipeline::on(&kafka.bootstrap()), Memory::default());
     let storer = || {
-        let builder = KafkaStorer::builder(KafkaSettings::new(&pipeline.topic.brokers));
+        let builder =
+            KafkaStorer::builder(KafkaSettings::new(&pipeline.topic.brokers)).timeout(Duration::from_secs(300));
         builder.topic(TopicSpec::new(&pipeline.topic.name)).spool(pipeline.path("spool"), 1 << 30).start().unwrap()
     };
     let tracer = witnessed(storer(), &copies);
@@ -60,16 +61,19 @@ fn kafka_frozen_under_a_running_tracer_costs_no_span_even_if_it_exits_at_once() 
         !pipeline.topic.leaders().is_empty() && pipeline.topic.spans().len() == 1000
     });
     kafka.process(0).unwrap().signal("STOP").unwrap();
-    make_orders(&tracer, 10_000);
-    // Less than a write takes to time out.
-    let _ = tracer.provider().shutdown_with_timeout(Duration::from_secs(4));
+    // A half-full queue goes to the spool, and so does the rest at the exit.
+    make_orders(&tracer, 17_000);
+    eventually("the spool takes spans", || tracer.stats().spans_stored > 1000);
+    sleep(1.5);
+    make_orders(&tracer, 1000);
+    let _ = tracer.provider().shutdown_with_timeout(Duration::from_secs(12));
     drop(tracer);
 
     drop(kafka.take(0));
     kafka.start_all().unwrap();
     assert_eq!(pipeline.topic.spans().len(), 1000);
     drop(witnessed(storer(), &copies));
-    Audit::new(&span_set(&copies, 21_000), &pipeline.topic.spans(), &SpanSet::default()).assert_nothing_lost();
+    Audit::new(&span_set(&copies, 37_000), &pipeline.topic.spans(), &SpanSet::default()).assert_nothing_lost();
 }
 
 #[test]

@@ -77,6 +77,10 @@ impl<T> Ledger<T> {
         self.next_number
     }
 
+    pub fn is_half_full(&self) -> bool {
+        self.stats.queue_length > self.limits.spans as u64 / 2 || self.bytes > self.limits.bytes / 2
+    }
+
     /// The oldest chunk that is ready.
     pub fn take(&mut self) -> Option<Chunk<T>> {
         self.ready.pop_front()

@@ -161,6 +161,12 @@ impl Queue {
         self.state.lock().deadline
     }
 
+    /// Whether it is open, and in danger of overflowing.
+    pub fn is_crowded(&self) -> bool {
+        let state = self.state.lock();
+        state.deadline.is_none() && state.ledger.is_half_full()
+    }
+
     /// The next full chunk, or else, if `is_due`, whatever there is.
     pub fn take(&self, is_due: &mut bool) -> Option<Chunk<SpanData>> {
         let ledger = &mut self.state.lock().ledger;

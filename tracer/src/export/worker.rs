@@ -23,6 +23,8 @@ const IN_FLIGHT: usize = 16;
 const FIRST_DELAY: Duration = Duration::from_millis(100);
 const LONGEST_DELAY: Duration = Duration::from_secs(3);
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(30);
+/// How long a storer is asked to take its quickest way when the queue is half full.
+const HURRY: Duration = Duration::from_secs(1);
 /// Between retries, once the tracer is closing.
 const LAST_DELAY: Duration = Duration::from_millis(250);
 
@@ -68,6 +70,9 @@ impl Worker<'_> {
         publisher.publish(self.queue.stats());
         loop {
             let deadline = self.queue.deadline().map(Instant::from_std);
+            if self.queue.is_crowded() {
+                self.storer.hurry(std::time::Instant::now() + HURRY);
+            }
             while in_flight.len() < IN_FLIGHT
                 && let Some(chunk) = self.queue.take(&mut is_due)
             {
