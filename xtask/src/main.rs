@@ -81,7 +81,15 @@ fn test(filter: &[&str]) -> Result<()> {
     }
     // More threads than cores, because the tests mostly wait.
     let threads = std::env::var("RUST_TEST_THREADS").unwrap_or_else(|_| "4".into());
-    run(cargo("test").args(["--workspace", "--no-fail-fast", "--"]).args(filter).env("RUST_TEST_THREADS", threads))
+    let mut all = cargo("test");
+    all.args(["--workspace", "--no-fail-fast", "--"]).env("RUST_TEST_THREADS", threads);
+    if !filter.is_empty() {
+        return run(all.args(filter));
+    }
+    // Jaeger syncs every span of the capture, which beside other tests' brokers can outlast a test's patience.
+    let alone = "jaeger::the_whole_capture_reaches_jaeger_across_an_outage";
+    let others = run(all.args(["--skip", alone]));
+    run(cargo("test").args(["--workspace", "--test", "e2e", "--", alone])).and(others)
 }
 
 fn lint() -> Result<()> {
