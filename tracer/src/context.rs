@@ -4,6 +4,7 @@ use opentelemetry::baggage::{Baggage, BaggageExt};
 use opentelemetry::context::FutureExt;
 use opentelemetry::trace::{TraceContextExt, TraceId};
 use opentelemetry::{Context, KeyValue};
+use spanferry_schema::tags::REFERENCE_TYPE;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 
 /// The ID of the trace that the caller is in.
@@ -54,7 +55,7 @@ pub fn child_of(span: tracing::Span, parent: Context) -> tracing::Span {
 /// Like [`child_of`], for a span whose cause does not wait for it. It stays in the same trace, and Jaeger shows the
 /// reference as `FOLLOWS_FROM`.
 pub fn follows_from(span: tracing::Span, cause: Context) -> tracing::Span {
-    let reference = vec![KeyValue::new("opentracing.ref_type", "follows_from")];
+    let reference = vec![KeyValue::new(REFERENCE_TYPE, "follows_from")];
     span.add_link_with_attributes(cause.span().span_context().clone(), reference);
     child_of(span, cause)
 }

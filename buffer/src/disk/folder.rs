@@ -24,7 +24,7 @@ pub fn create_folder(path: &Path) -> io::Result<()> {
     let missing = path.ancestors().take_while(|folder| !folder.exists()).count();
     DirBuilder::new().recursive(true).mode(0o700).create(&path)?;
     // A new folder is durable only once its parent is synced.
-    path.ancestors().skip(1).take(missing).try_for_each(sync)
+    path.ancestors().skip(1).take(missing).try_for_each(sync_folder)
 }
 
 impl Folder {
@@ -71,14 +71,14 @@ impl Folder {
 
     pub fn create_segment(&self, id: u64) -> io::Result<File> {
         let file = private_file().create_new(true).open(self.segment(id))?;
-        sync(&self.0).map(|()| file)
+        sync_folder(&self.0).map(|()| file)
     }
 
     pub fn set_aside(&self, name: &str, bytes: &[u8]) -> io::Result<PathBuf> {
         let path = self.0.join("set-aside").join(name);
         let mut file = private_file().create(true).truncate(true).open(&path)?;
         let written =
-            file.write_all(bytes).and_then(|()| file.sync_all()).and_then(|()| sync(&self.0.join("set-aside")));
+            file.write_all(bytes).and_then(|()| file.sync_all()).and_then(|()| sync_folder(&self.0.join("set-aside")));
         written.inspect_err(|_| _ = fs::remove_file(&path)).map(|()| path)
     }
 
@@ -89,7 +89,7 @@ impl Folder {
         let path = self.0.join("set-aside").join(name);
         match fs::hard_link(self.segment(id), &path) {
             Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
-            _ => sync(&self.0.join("set-aside")).map(|()| path),
+            _ => sync_folder(&self.0.join("set-aside")).map(|()| path),
         }
     }
 
@@ -100,6 +100,7 @@ impl Folder {
     }
 }
 
-pub fn sync(folder: &Path) -> io::Result<()> {
+/// Makes the names in a folder durable.
+pub fn sync_folder(folder: &Path) -> io::Result<()> {
     File::open(folder)?.sync_all()
 }

@@ -13,9 +13,8 @@ use metrics::counter;
 use parking_lot::Mutex;
 use spanferry_schema::{Outage, SpanBatch, StoreError, Stored, Storer, async_trait};
 
-use super::folder::sync;
 use super::storer::SET_ASIDE;
-use super::{Error, create_folder};
+use super::{Error, create_folder, payload, sync_folder};
 
 const SUFFIX: &str = ".v1.binpb.zst";
 const UNFINISHED: &str = ".unfinished";
@@ -64,7 +63,7 @@ impl Inbox {
     pub fn read(&self, file: &Path) -> io::Result<Option<SpanBatch>> {
         let mut bytes = Vec::new();
         File::open(file)?.take(2 * MAX_BATCH_BYTES as u64).read_to_end(&mut bytes)?;
-        match decode(&bytes) {
+        match payload::decompress(&bytes, MAX_BATCH_BYTES) {
             Ok(batch) => Ok(Some(batch)),
             Err(cause) => self.set_aside(file, "damaged", &cause.to_string()).map(|()| None),
         }
@@ -82,7 +81,7 @@ impl Inbox {
         fs::rename(file, &kept_in)?;
         tracing::error!(?kept_in, cause, "set aside a file that was left to be picked up");
         counter!(SET_ASIDE, "reason" => reason).increment(1);
-        sync(&folder)
+        sync_folder(&folder)
     }
 
     fn put(&self, batch: &SpanBatch) -> io::Result<()> {
@@ -99,7 +98,7 @@ impl Inbox {
         let written = file.write_all(&bytes).and_then(|()| file.sync_all());
         let moved = written.and_then(|()| fs::rename(&unfinished, self.folder.join(name + SUFFIX)));
         moved.inspect_err(|_| _ = fs::remove_file(&unfinished))?;
-        sync(&self.folder)
+        sync_folder(&self.folder)
     }
 
     /// Measures seldom, since a backlog can be very many files.
@@ -120,16 +119,6 @@ impl Inbox {
         *used = Some((at, before + if has_room { bytes.max(BLOCK) } else { 0 }));
         has_room.then_some(()).ok_or_else(|| io::Error::other("it is full; is `spanferry` running with --pickup-dir?"))
     }
-}
-
-fn decode(file: &[u8]) -> io::Result<SpanBatch> {
-    let mut request = Vec::new();
-    zstd::Decoder::new(file)?.take(MAX_BATCH_BYTES as u64 + 1).read_to_end(&mut request)?;
-    if request.len() > MAX_BATCH_BYTES {
-        return Err(io::Error::other("it holds more than 64 MiB"));
-    }
-    let parsed = SpanBatch::parse(request).map_err(io::Error::other)?;
-    parsed.refused.map_or(Ok(parsed.batch), |refused| Err(io::Error::other(refused.reason)))
 }
 
 #[async_trait]

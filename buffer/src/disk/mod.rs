@@ -24,7 +24,7 @@ use parking_lot::Mutex;
 
 use self::entry::HEADER_BYTES;
 use self::folder::Folder;
-pub use self::folder::create_folder;
+pub use self::folder::{create_folder, sync_folder};
 pub use self::inbox::Inbox;
 use self::segment::{Active, Stretch};
 pub use self::storer::{DiskStatus, DiskStorer, Entry};

@@ -9,7 +9,7 @@ const OTLP_ZSTD: u8 = 1;
 /// Forwarded headers as lines of `name:value`, an empty line, and then the same.
 const HEADERS_OTLP_ZSTD: u8 = 2;
 /// No batch is larger.
-const MAX_BYTES: u64 = 1 << 30;
+const MAX_BYTES: usize = 1 << 30;
 
 pub struct Encoder(zstd::bulk::Compressor<'static>);
 
@@ -34,10 +34,18 @@ pub fn decode(payload: &[u8]) -> io::Result<SpanBatch> {
         [HEADERS_OTLP_ZSTD, rest @ ..] => split_headers(rest).ok_or(io::Error::other("its headers are invalid"))?,
         _ => return Err(io::Error::other("a newer Spanferry wrote it")),
     };
+    Ok(decompress(frame, MAX_BYTES)?.with_forwarded(forwarded))
+}
+
+/// The batch in a zstd frame. It was valid when it was written, so an invalid span means damage.
+pub fn decompress(frame: &[u8], max_bytes: usize) -> io::Result<SpanBatch> {
     let mut request = Vec::new();
-    zstd::Decoder::with_buffer(frame)?.take(MAX_BYTES).read_to_end(&mut request)?;
+    zstd::Decoder::with_buffer(frame)?.take(max_bytes as u64 + 1).read_to_end(&mut request)?;
+    if request.len() > max_bytes {
+        return Err(io::Error::other(format!("it holds more than {} MiB", max_bytes >> 20)));
+    }
     let parsed = SpanBatch::parse(request).map_err(io::Error::other)?;
-    parsed.refused.map_or(Ok(parsed.batch.with_forwarded(forwarded)), |refused| Err(io::Error::other(refused.reason)))
+    parsed.refused.map_or(Ok(parsed.batch), |refused| Err(io::Error::other(refused.reason)))
 }
 
 fn split_headers(bytes: &[u8]) -> Option<(Forwarded, &[u8])> {

@@ -48,7 +48,7 @@ fn append_locked(file: &mut File, path: &Path, line: &str) -> io::Result<()> {
     }
     match metadata.len().checked_sub(1) {
         Some(offset) => file.read_exact_at(&mut last, offset)?,
-        None => File::open(path.canonicalize()?.parent().unwrap_or(path))?.sync_all()?,
+        None => spanferry_buffer::disk::sync_folder(path.canonicalize()?.parent().unwrap_or(path))?,
     }
     // A line that a crash cut short must not take this one with it.
     let separator: &[u8] = if last == [b'\n'] { b"" } else { b"\n" };

@@ -138,7 +138,7 @@ impl Folder {
             file.write_all(bytes)?;
             file.sync_all()?;
             fs::rename(unfinished, self.0.join(name))?;
-            File::open(&self.0)?.sync_all()
+            spanferry_buffer::disk::sync_folder(&self.0)
         };
         write().map_err(|cause| self.error(cause))
     }

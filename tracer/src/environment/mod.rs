@@ -11,11 +11,11 @@ use opentelemetry::KeyValue;
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::resource::TelemetryResourceDetector;
 use percent_encoding::percent_decode_str;
+use spanferry_schema::tags::SERVICE_NAME;
 
 use crate::propagation::Format;
 use crate::{Error, QueueSettings, Sampler};
 
-const SERVICE_NAME: &str = "service.name";
 const SAMPLER_ARG: &str = "OTEL_TRACES_SAMPLER_ARG";
 
 pub struct Environment {

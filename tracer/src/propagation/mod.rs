@@ -25,6 +25,7 @@ mod w3c;
 use std::collections::HashMap;
 
 use opentelemetry::propagation::{Extractor, Injector, TextMapPropagator};
+use opentelemetry::trace::{TraceContextExt, TraceId};
 use opentelemetry::{Context, global};
 
 pub use self::format::Format;
@@ -64,12 +65,14 @@ pub(crate) struct Replacement {
 #[allow(dead_code, reason = "unused without integrations")]
 impl Replacement {
     pub fn current() -> Self {
-        let mut ours = HashMap::new();
-        inject(&mut ours);
-        let is_stale = |name: &&str| *name != w3c::BAGGAGE && crate::trace_id().is_some();
-        let stale =
-            with_current(|propagator| propagator.fields().filter(is_stale).map(str::to_ascii_lowercase).collect());
-        Self { ours, stale }
+        let context = Context::current();
+        let has_ids = context.span().span_context().trace_id() != TraceId::INVALID;
+        with_current(|propagator| {
+            let mut ours = HashMap::new();
+            propagator.inject_context(&context, &mut ours);
+            let stale = propagator.fields().filter(|name| has_ids && *name != w3c::BAGGAGE);
+            Self { ours, stale: stale.map(str::to_ascii_lowercase).collect() }
+        })
     }
 
     pub fn keeps(&self, name: &str) -> bool {

@@ -4,6 +4,7 @@ mod documents;
 mod sender;
 mod sources;
 
+use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
@@ -139,14 +140,14 @@ fn send_one(
     bar: &ProgressBar,
     report: &mut Report,
 ) -> Result<(), Down> {
-    let mut problems = 0;
+    let problems = Cell::new(0);
     let mut complain = |text: String| {
-        problems += 1;
-        if problems <= SHOWN_PROBLEMS {
+        problems.set(problems.get() + 1);
+        if problems.get() <= SHOWN_PROBLEMS {
             bar.suspend(|| _ = writeln!(io::stderr(), "error: {}", printable(&format!("{}: {text}", source.name()))));
         }
     };
-    let (mut found, mut is_faulty) = (0, false);
+    let mut found = 0;
     let documents = source.open().and_then(|file| Documents::new(bar.wrap_read(file), format));
     let documents: Box<dyn Iterator<Item = _>> = match documents {
         Ok(documents) => Box::new(documents),
@@ -180,13 +181,13 @@ fn send_one(
             }
             Err(problem) => Some(problem),
         };
-        is_faulty |= problem.map(&mut complain).is_some();
+        problem.into_iter().for_each(&mut complain);
     }
     sender.flush(&mut complain)?;
-    if found == 0 && !is_faulty {
+    if found == 0 && problems.get() == 0 {
         complain("it holds no spans".into());
     }
-    report.problems = problems;
+    report.problems = problems.get();
     Ok(())
 }
 
