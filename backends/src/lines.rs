@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use spanferry_schema::{SpanBatch, StoreError, Stored, Storer, async_trait, json};
+use spanferry_schema::{Batch, StoreError, Stored, Storer, async_trait, json};
 
 use crate::blocking;
 
@@ -18,7 +18,7 @@ pub enum Lines {
 
 #[async_trait]
 impl Storer for Lines {
-    async fn store(&self, batch: SpanBatch) -> Result<Stored, StoreError> {
+    async fn store(&self, batch: Batch) -> Result<Stored, StoreError> {
         let target = self.clone();
         blocking(move || {
             let line = if batch.is_empty() { String::new() } else { format!("{}\n", json::from_batch(&batch)) };

@@ -9,9 +9,7 @@ use http::header::{CONTENT_ENCODING, CONTENT_TYPE, TE};
 use http::{HeaderName, HeaderValue};
 use parking_lot::Mutex;
 use reqwest::Url;
-use spanferry_schema::{
-    Encoding, Forwarded, Outage, Refusal, SpanBatch, StoreError, Stored, Storer, async_trait, grpc,
-};
+use spanferry_schema::{Batch, Encoding, Forwarded, Outage, Refusal, StoreError, Stored, Storer, async_trait, grpc};
 
 use crate::answer::Answer;
 use crate::exhaustion::Exhaustion;
@@ -140,7 +138,7 @@ impl Remote {
 
 #[async_trait]
 impl Storer for Remote {
-    async fn store(&self, batch: SpanBatch) -> Result<Stored, StoreError> {
+    async fn store(&self, batch: Batch) -> Result<Stored, StoreError> {
         let forwarded = batch.forwarded().clone();
         let encoding = match self.protocol {
             Protocol::OtlpHttp | Protocol::OtlpGrpc => return self.send(batch.otlp().clone(), &forwarded).await,

@@ -9,7 +9,7 @@ use http::HeaderMap;
 use http::header::CONTENT_ENCODING;
 use metrics::{counter, histogram};
 use spanferry_schema::{
-    DecodeError, ForwardError, Forwarded, Parsed, Refusal, SpanBatch, StoreError, Stored, Storer, async_trait,
+    Batch, DecodeError, ForwardError, Forwarded, Parsed, Refusal, StoreError, Stored, Storer, async_trait,
 };
 use tokio::sync::Semaphore;
 
@@ -220,7 +220,7 @@ impl Gateway {
     }
 
     /// The spans that are kept, and how many are not.
-    fn sample(&self, batch: SpanBatch) -> (SpanBatch, u64) {
+    fn sample(&self, batch: Batch) -> (Batch, u64) {
         if self.sample_ratio >= 1.0 {
             return (batch, 0);
         }
@@ -256,7 +256,7 @@ impl Gateway {
 /// Takes spans that came some other way, and samples and counts them as it does those of a request.
 #[async_trait]
 impl Storer for Gateway {
-    async fn store(&self, batch: SpanBatch) -> Result<Stored, StoreError> {
+    async fn store(&self, batch: Batch) -> Result<Stored, StoreError> {
         let (batch, sampled_out) = self.sample(batch);
         let spans = batch.len() as u64;
         let stored = if batch.is_empty() { Ok(Stored::ALL) } else { self.storer.store(batch).await };

@@ -9,7 +9,7 @@ use http::HeaderMap;
 use http::header::CONTENT_TYPE;
 use prost::Message;
 use spanferry_schema::grpc::EXPORT_PATH;
-use spanferry_schema::{SpanBatch, response};
+use spanferry_schema::{Batch, response};
 
 use crate::body::{JSON, PROTOBUF, media_type};
 use crate::failure::Failure;
@@ -22,7 +22,7 @@ pub fn router() -> Router<Gateway> {
 
 async fn export_over_grpc(State(gateway): State<Gateway>, headers: HeaderMap, body: Body) -> Response {
     let accept = async |payload| {
-        let refused = gateway.accept(payload, Parser::Otlp(SpanBatch::parse)).await?;
+        let refused = gateway.accept(payload, Parser::Otlp(Batch::parse)).await?;
         Ok(response::to_protobuf(refused.as_ref()))
     };
     grpc::unary(&gateway, &headers, body, accept).await
@@ -31,8 +31,8 @@ async fn export_over_grpc(State(gateway): State<Gateway>, headers: HeaderMap, bo
 async fn export_over_http(State(gateway): State<Gateway>, headers: HeaderMap, body: Body) -> Response {
     let media_type = media_type(&headers);
     let parser = match &*media_type {
-        PROTOBUF => Ok(Parser::Otlp(SpanBatch::parse)),
-        JSON => Ok(Parser::Otlp(|json| SpanBatch::parse_json(&json))),
+        PROTOBUF => Ok(Parser::Otlp(Batch::parse)),
+        JSON => Ok(Parser::Otlp(|json| Batch::parse_json(&json))),
         other => Err(Failure::content_type(other, &format!("{PROTOBUF} or {JSON}"))),
     };
     let protobuf = |message: Vec<u8>| ([(CONTENT_TYPE, PROTOBUF)], message);

@@ -8,7 +8,7 @@ use metrics::counter;
 use parking_lot::Mutex;
 use spanferry_buffer::disk::DiskStorer;
 use spanferry_buffer::kafka::TopicWriter;
-use spanferry_schema::{Encoding, SpanBatch, StoreError, Storer};
+use spanferry_schema::{Batch, Encoding, StoreError, Storer};
 use tokio_util::sync::CancellationToken;
 
 use crate::StartError;
@@ -42,7 +42,7 @@ impl Spool {
     }
 
     /// Returns once the batch is synced.
-    pub async fn append(&self, batch: SpanBatch) -> Result<(), StoreError> {
+    pub async fn append(&self, batch: Batch) -> Result<(), StoreError> {
         let spans = batch.len() as u64;
         self.disk.store(batch).await.map(|_| counter!(SPOOLED).increment(spans))
     }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use spanferry_buffer::kafka::{self, Connection, KafkaSettings, TopicConfig, TopicWriter, Urgency};
 use spanferry_buffer::{Stall, StallCause};
-use spanferry_schema::{Encoding, Outage, SpanBatch, StoreError, Stored, Storer, async_trait};
+use spanferry_schema::{Batch, Encoding, Outage, StoreError, Stored, Storer, async_trait};
 use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 
@@ -117,7 +117,7 @@ impl KafkaStorer {
     }
 
     /// Writes the traces whose partitions are open, and spools the others.
-    async fn write_or_spool(&self, connection: &Connection, batch: SpanBatch) -> Result<(), StoreError> {
+    async fn write_or_spool(&self, connection: &Connection, batch: Batch) -> Result<(), StoreError> {
         let split = |batch, urgency| split(batch, self.encoding, &connection.closed_partitions(urgency));
         // Only the drain would try a suspect partition again, so without a working spool this write has to.
         let is_draining =
@@ -137,7 +137,7 @@ impl KafkaStorer {
         }
     }
 
-    async fn write(&self, connection: &Connection, batch: SpanBatch) -> Result<(), Unwritten> {
+    async fn write(&self, connection: &Connection, batch: Batch) -> Result<(), Unwritten> {
         if self.spool.is_none() {
             return write(connection, &batch, self.encoding).await;
         }
@@ -165,7 +165,7 @@ impl KafkaStorer {
 
 #[async_trait]
 impl Storer for KafkaStorer {
-    async fn store(&self, batch: SpanBatch) -> Result<Stored, StoreError> {
+    async fn store(&self, batch: Batch) -> Result<Stored, StoreError> {
         // A batch above the limit passes alone, or it never would.
         let bytes = batch.otlp().len().min(self.max_pending_bytes) as u32;
         let _pending = self.pending.try_acquire_many(bytes).map_err(|_| {

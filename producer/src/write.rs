@@ -3,30 +3,26 @@
 use std::collections::HashSet;
 
 use spanferry_buffer::kafka::{ClosedPartitions, Connection, Error, Unconfirmed, write_headers};
-use spanferry_schema::{Encoding, RECORD_BYTES, Record, SpanBatch, TraceId};
+use spanferry_schema::{Batch, Encoding, RECORD_BYTES, Record, TraceId};
 
 /// What a header takes in a record besides its name and value.
 const HEADER_FRAMING: usize = 8;
 
 /// The spans that Kafka may not have.
 pub struct Unwritten {
-    pub batch: SpanBatch,
+    pub batch: Batch,
     pub error: Error,
 }
 
 /// What the batch's headers leave of a record of `record_bytes`.
-pub fn value_room(batch: &SpanBatch, record_bytes: usize) -> usize {
+pub fn value_room(batch: &Batch, record_bytes: usize) -> usize {
     let size =
         |(name, value): &(String, Option<Vec<u8>>)| name.len() + value.as_ref().map_or(0, Vec::len) + HEADER_FRAMING;
     record_bytes.saturating_sub(batch.forwarded().to_record().iter().map(size).sum())
 }
 
 /// The batch's traces that can be written now, and those whose partition is closed. Neither is an empty batch.
-pub fn split(
-    batch: SpanBatch,
-    encoding: Encoding,
-    closed: &ClosedPartitions,
-) -> (Option<SpanBatch>, Option<Unwritten>) {
+pub fn split(batch: Batch, encoding: Encoding, closed: &ClosedPartitions) -> (Option<Batch>, Option<Unwritten>) {
     let closed_for = |(trace_id, _): (TraceId, _)| closed.of_key(encoding.key(&trace_id.key()));
     let first = if closed.is_empty() { None } else { batch.ids().find_map(closed_for) };
     let Some((partition, reason)) = first else { return ((!batch.is_empty()).then_some(batch), None) };
@@ -38,7 +34,7 @@ pub fn split(
 }
 
 /// Each span of `batch` must fit a record.
-pub async fn write(connection: &Connection, batch: &SpanBatch, encoding: Encoding) -> Result<(), Unwritten> {
+pub async fn write(connection: &Connection, batch: &Batch, encoding: Encoding) -> Result<(), Unwritten> {
     let (write, headers) = (connection.write(), batch.forwarded().to_record());
     let room = value_room(batch, connection.max_record_bytes()).min(RECORD_BYTES);
     let mut records = batch.records(room);
@@ -54,7 +50,7 @@ pub async fn write(connection: &Connection, batch: &SpanBatch, encoding: Encodin
             continue;
         }
         let unwritten = |error: String| Unwritten { batch: batch.clone(), error: Error::Failed(error) };
-        let mut pieces = vec![SpanBatch::parse(value.to_vec()).map_err(|error| unwritten(error.to_string()))?.batch];
+        let mut pieces = vec![Batch::parse(value.to_vec()).map_err(|error| unwritten(error.to_string()))?.batch];
         while let Some(piece) = pieces.pop() {
             let may_fit = piece.len() == 1 || encoding.expanded_bytes(&piece) <= room;
             let values =
@@ -74,7 +70,7 @@ pub async fn write(connection: &Connection, batch: &SpanBatch, encoding: Encodin
 }
 
 /// Cuts the batch into the same records again, to find the spans of those that were not confirmed.
-fn in_doubt(batch: &SpanBatch, room: usize, sent_before: &[usize], unconfirmed: Unconfirmed) -> Unwritten {
+fn in_doubt(batch: &Batch, room: usize, sent_before: &[usize], unconfirmed: Unconfirmed) -> Unwritten {
     let our_record = |&index: &usize| sent_before.partition_point(|&before| before <= index).saturating_sub(1);
     let failed: HashSet<usize> = unconfirmed.records.iter().map(our_record).collect();
     let mut spans = HashSet::new();

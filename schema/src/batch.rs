@@ -3,24 +3,27 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::layout::{self, Envelopes, Scanned, Scanner, Span};
+use crate::layout::{self, Envelopes, Item, Scanned, Scanner};
 use crate::{DecodeError, Forwarded, Refusal, Repairs, SpanId, TraceId, wire};
 
 /// Valid spans, held as one OTLP protobuf request. Cloning is cheap.
 #[derive(Clone)]
-pub struct SpanBatch {
+pub struct Batch {
     pub(crate) bytes: Bytes,
     pub(crate) envelopes: Arc<Envelopes>,
-    pub(crate) spans: Arc<[Span]>,
+    pub(crate) items: Arc<[Item]>,
     forwarded: Forwarded,
 }
+
+/// A [`Batch`] of spans.
+pub type SpanBatch = Batch;
 
 /// A batch, and the spans that were left out of it.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Parsed {
     /// The spans that passed.
-    pub batch: SpanBatch,
+    pub batch: Batch,
     /// The others, if any.
     pub refused: Option<Refusal>,
     /// What was changed so that spans could pass.
@@ -61,7 +64,7 @@ impl SpanParts<'_> {
     }
 }
 
-impl SpanBatch {
+impl Batch {
     /// Validates a protobuf `ExportTraceServiceRequest`. An invalid span is left out and costs no other;
     /// an error means that the request's own framing is broken. Bytes of a string that are not UTF-8 become U+FFFD.
     pub fn parse(request: impl Into<Bytes>) -> Result<Parsed, DecodeError> {
@@ -72,7 +75,7 @@ impl SpanBatch {
         let batch = Self {
             bytes: repaired.map_or(bytes, Bytes::from),
             envelopes: Arc::new(scanner.envelopes),
-            spans: scanner.spans.into(),
+            items: scanner.items.into(),
             forwarded: Forwarded::default(),
         };
         let batch = if refused.is_some() || scanner.saw_bad_envelope { batch.filter(|_| true) } else { batch };
@@ -97,22 +100,22 @@ impl SpanBatch {
 
     /// The number of spans.
     pub fn len(&self) -> usize {
-        self.spans.len()
+        self.items.len()
     }
 
     /// Whether there are no spans.
     pub fn is_empty(&self) -> bool {
-        self.spans.is_empty()
+        self.items.is_empty()
     }
 
     /// Each span's IDs, in order.
     pub fn ids(&self) -> impl Iterator<Item = (TraceId, SpanId)> + '_ {
-        self.spans.iter().map(|span| (span.trace_id, span.span_id))
+        self.items.iter().map(|span| (span.trace_id, span.span_id))
     }
 
     /// Each span's bytes, in order.
     pub fn parts(&self) -> impl Iterator<Item = SpanParts<'_>> {
-        self.spans.iter().map(|span| SpanParts {
+        self.items.iter().map(|span| SpanParts {
             trace_id: span.trace_id,
             resource: self.envelopes.get(span.resource),
             scope: self.envelopes.get(span.scope),
@@ -122,24 +125,24 @@ impl SpanBatch {
 
     /// For each span in order, the [`Merged::input`](crate::Merged::input) that it came from.
     pub fn inputs(&self) -> impl Iterator<Item = usize> + '_ {
-        self.spans.iter().map(|span| span.input as usize)
+        self.items.iter().map(|span| span.input as usize)
     }
 
     /// For each span in order, how many valid spans came before it in its [input](Self::inputs).
     #[doc(hidden)]
     pub fn positions(&self) -> impl Iterator<Item = u32> + '_ {
-        self.spans.iter().map(|span| span.position)
+        self.items.iter().map(|span| span.position)
     }
 
     /// The name and IDs of the span at `index`, for messages.
     pub fn describe(&self, index: usize) -> Option<String> {
-        self.spans.get(index).map(|span| layout::describe(&self.bytes[span.range()]))
+        self.items.get(index).map(|span| layout::describe(&self.bytes[span.range()]))
     }
 
     /// A new batch of the spans whose index `keep` accepts.
     pub fn filter(&self, mut keep: impl FnMut(usize) -> bool) -> Self {
-        let mut spans: Vec<Span> =
-            (0..self.len()).filter(|&index| keep(index)).map(|index| self.spans[index]).collect();
+        let mut spans: Vec<Item> =
+            (0..self.len()).filter(|&index| keep(index)).map(|index| self.items[index]).collect();
         Self::assemble(&self.bytes, Arc::clone(&self.envelopes), &mut spans).with_forwarded(self.forwarded.clone())
     }
 
@@ -149,18 +152,18 @@ impl SpanBatch {
         [self.filter(|index| index < middle), self.filter(|index| index >= middle)]
     }
 
-    pub(crate) fn assemble(source: &[u8], envelopes: Arc<Envelopes>, spans: &mut [Span]) -> Self {
-        spans.sort_by_key(Span::group);
+    pub(crate) fn assemble(source: &[u8], envelopes: Arc<Envelopes>, spans: &mut [Item]) -> Self {
+        spans.sort_by_key(Item::group);
         let mut bytes = Vec::with_capacity(envelopes.request_size(spans));
         let mut starts = Vec::with_capacity(spans.len());
         envelopes.write(source, spans, &mut bytes, |start| starts.push(start as u32));
-        let spans = spans.iter().zip(starts).map(|(span, start)| Span { start, ..*span }).collect();
-        Self { bytes: bytes.into(), envelopes, spans, forwarded: Forwarded::default() }
+        let items = spans.iter().zip(starts).map(|(span, start)| Item { start, ..*span }).collect();
+        Self { bytes: bytes.into(), envelopes, items, forwarded: Forwarded::default() }
     }
 }
 
-impl fmt::Debug for SpanBatch {
+impl fmt::Debug for Batch {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("SpanBatch").field("spans", &self.len()).field("bytes", &self.bytes.len()).finish()
+        f.debug_struct("Batch").field("spans", &self.len()).field("bytes", &self.bytes.len()).finish()
     }
 }

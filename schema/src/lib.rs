@@ -1,7 +1,7 @@
 //! Span batches, the [`Storer`] interface and the Kafka record format. Nothing here does I/O.
 //!
-//! OTLP protobuf is never decoded into a tree. [`SpanBatch::parse`] validates it and notes where each span lies,
-//! [`SpanBatch::records`] slices it by trace, and [`Merger`] joins records into large requests again. Other
+//! OTLP protobuf is never decoded into a tree. [`Batch::parse`] validates it and notes where each span lies,
+//! [`Batch::records`] slices it by trace, and [`Merger`] joins records into large requests again. Other
 //! [`formats`] are converted at the edge.
 #![warn(missing_docs)]
 
@@ -30,7 +30,7 @@ mod validate;
 mod wire;
 
 pub use async_trait::async_trait;
-pub use batch::{Parsed, SpanBatch, SpanParts};
+pub use batch::{Batch, Parsed, SpanBatch, SpanParts};
 pub use encoding::Encoding;
 pub use error::DecodeError;
 pub use forwarded::{ForwardError, Forwarded};

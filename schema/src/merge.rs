@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use crate::layout::{Scanned, Scanner};
-use crate::{DecodeError, Refusal, Repairs, SpanBatch};
+use crate::{Batch, DecodeError, Refusal, Repairs};
 
 /// Joins records into one large batch, in which equal resources and scopes stand once.
 #[derive(Debug, Default)]
@@ -28,11 +28,11 @@ pub struct Merged {
 impl Merger {
     /// Validates a record's value and adds its spans. An error adds none.
     pub fn push(&mut self, record: &[u8]) -> Result<Merged, DecodeError> {
-        let before = self.scanner.spans.len();
+        let before = self.scanner.items.len();
         let Scanned { refused, repaired } = self.scanner.scan(record)?;
         let repairs = Repairs { text: repaired.is_some(), ..Repairs::default() };
         let record = repaired.as_deref().unwrap_or(record);
-        let added = &mut self.scanner.spans[before..];
+        let added = &mut self.scanner.items[before..];
         for (position, span) in (0..).zip(added.iter_mut()) {
             let start = self.span_bytes.len() as u32;
             self.span_bytes.extend_from_slice(&record[span.range()]);
@@ -47,7 +47,7 @@ impl Merger {
 
     /// The number of spans so far.
     pub fn spans(&self) -> usize {
-        self.scanner.spans.len()
+        self.scanner.items.len()
     }
 
     /// The size of the batch so far, but for a few bytes of framing per span.
@@ -56,11 +56,11 @@ impl Merger {
     }
 
     /// Returns the batch and starts a new one.
-    pub fn finish(&mut self) -> SpanBatch {
+    pub fn finish(&mut self) -> Batch {
         /// One huge record should not pin its size for good.
         const KEPT_CAPACITY: usize = 4 << 20;
         let envelopes = Arc::new(std::mem::take(&mut self.scanner.envelopes));
-        let batch = SpanBatch::assemble(&self.span_bytes, envelopes, &mut self.scanner.spans);
+        let batch = Batch::assemble(&self.span_bytes, envelopes, &mut self.scanner.items);
         self.scanner.reset();
         self.span_bytes.clear();
         self.span_bytes.shrink_to(KEPT_CAPACITY);

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::slice;
 
-use crate::layout::Span;
-use crate::{Encoding, Parsed, Refusal, Repairs, SpanBatch, SpanId, StoreError, TraceId};
+use crate::layout::Item;
+use crate::{Batch, Encoding, Parsed, Refusal, Repairs, SpanId, StoreError, TraceId};
 
 /// Traces are cut here even if the topic takes more, so that consumers with default settings can forward a record.
 pub const RECORD_BYTES: usize = 1_000_000;
@@ -19,38 +19,38 @@ pub struct Record<'a> {
     pub trace_id: TraceId,
     /// A protobuf `ExportTraceServiceRequest`.
     pub value: &'a [u8],
-    spans: &'a [Span],
+    items: &'a [Item],
 }
 
 impl Record<'_> {
     /// The spans in it.
     pub fn span_ids(&self) -> impl Iterator<Item = SpanId> + '_ {
-        self.spans.iter().map(|span| span.span_id)
+        self.items.iter().map(|span| span.span_id)
     }
 }
 
 /// Cuts a batch into records, one at a time and into one buffer.
 #[derive(Debug)]
 pub struct Records<'a> {
-    batch: &'a SpanBatch,
-    spans: Vec<Span>,
+    batch: &'a Batch,
+    items: Vec<Item>,
     done: usize,
     max_bytes: usize,
     buffer: Vec<u8>,
 }
 
-impl SpanBatch {
+impl Batch {
     /// One record per trace, or several if its value would exceed `max_bytes`. A span that exceeds it alone
-    /// gets a record to itself; [`SpanBatch::fit`] removes those.
+    /// gets a record to itself; [`Batch::fit`] removes those.
     pub fn records(&self, max_bytes: usize) -> Records<'_> {
-        let mut spans = self.spans.to_vec();
+        let mut spans = self.items.to_vec();
         spans.sort_unstable_by_key(|span| (span.trace_id, span.group(), span.start));
-        Records { batch: self, spans, done: 0, max_bytes, buffer: Vec::new() }
+        Records { batch: self, items: spans, done: 0, max_bytes, buffer: Vec::new() }
     }
 
     /// The size of a record with just the span at `index`, its resource and its scope.
     pub fn record_bytes(&self, index: usize) -> usize {
-        self.spans.get(index).map_or(0, |span| self.envelopes.request_size(slice::from_ref(span)))
+        self.items.get(index).map_or(0, |span| self.envelopes.request_size(slice::from_ref(span)))
     }
 
     /// Leaves out each span that needs a record of more than `max_bytes` for itself, its resource and its scope.
@@ -60,13 +60,13 @@ impl SpanBatch {
 }
 
 impl Encoding {
-    /// Like [`SpanBatch::fit`], for records in this encoding. It also returns the spans that it left out.
-    pub fn fit(self, batch: &SpanBatch, max_bytes: usize) -> (Parsed, Option<SpanBatch>) {
+    /// Like [`Batch::fit`], for records in this encoding. It also returns the spans that it left out.
+    pub fn fit(self, batch: &Batch, max_bytes: usize) -> (Parsed, Option<Batch>) {
         // An empty link, of two bytes, grows most: to some 110 in Jaeger's JSON. Measuring means encoding.
         let sure_to_fit = if self == Self::OtlpProto { max_bytes } else { max_bytes.saturating_sub(1024) / 64 };
         let excess = |index| {
             let size = Some(batch.record_bytes(index)).filter(|&size| size > sure_to_fit)?;
-            let alone = || SpanBatch::assemble(&batch.bytes, batch.envelopes.clone(), &mut [batch.spans[index]]);
+            let alone = || Batch::assemble(&batch.bytes, batch.envelopes.clone(), &mut [batch.items[index]]);
             let encoded = || self.encode(&alone()).unwrap_or_default().iter().map(Vec::len).sum();
             Some((index, if size > max_bytes || self == Self::OtlpProto { size } else { encoded() }))
                 .filter(|(_, size)| *size > max_bytes)
@@ -88,7 +88,7 @@ impl Encoding {
     }
 
     /// The size of the batch as OTLP, with its resources repeated as often as this encoding's records repeat them.
-    pub fn expanded_bytes(self, batch: &SpanBatch) -> usize {
+    pub fn expanded_bytes(self, batch: &Batch) -> usize {
         match self.repeats_resources() {
             true => (0..batch.len()).map(|index| batch.record_bytes(index)).sum(),
             false => batch.records(RECORD_BYTES).total_bytes(),
@@ -96,7 +96,7 @@ impl Encoding {
     }
 
     /// Refuses a batch whose [expanded size](Encoding::expanded_bytes) is above 1 GiB.
-    pub fn check_expansion(self, batch: &SpanBatch) -> Result<(), StoreError> {
+    pub fn check_expansion(self, batch: &Batch) -> Result<(), StoreError> {
         let may_exceed = batch.bytes.len().saturating_mul(batch.len()) > MAX_EXPANDED_BYTES;
         if may_exceed && self.expanded_bytes(batch) > MAX_EXPANDED_BYTES {
             return Err(StoreError::TooLarge(
@@ -117,7 +117,7 @@ impl Encoding {
 impl Records<'_> {
     /// The size of all remaining values together. Each repeats its resources, so this can far exceed the batch.
     pub fn total_bytes(&self) -> usize {
-        let (mut rest, mut total) = (&self.spans[self.done..], 0);
+        let (mut rest, mut total) = (&self.items[self.done..], 0);
         while !rest.is_empty() {
             let (record, others) = rest.split_at(self.record_length(rest));
             total += self.batch.envelopes.request_size(record);
@@ -128,17 +128,17 @@ impl Records<'_> {
 
     /// The next record. It borrows the buffer, which is why this is no [`Iterator`].
     pub fn next_record(&mut self) -> Option<Record<'_>> {
-        let rest = &self.spans[self.done..];
+        let rest = &self.items[self.done..];
         let trace_id = rest.first()?.trace_id;
         let spans = &rest[..self.record_length(rest)];
         self.done += spans.len();
         self.buffer.clear();
         self.batch.envelopes.write(&self.batch.bytes, spans, &mut self.buffer, |_| {});
-        Some(Record { trace_id, value: &self.buffer, spans })
+        Some(Record { trace_id, value: &self.buffer, items: spans })
     }
 
     /// How many of the leading spans go into one record.
-    fn record_length(&self, spans: &[Span]) -> usize {
+    fn record_length(&self, spans: &[Item]) -> usize {
         let fits = |count: usize| {
             spans.get(count - 1).is_some_and(|last| last.trace_id == spans[0].trace_id)
                 && (self.batch.bytes.len() <= self.max_bytes

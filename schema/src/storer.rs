@@ -3,13 +3,13 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 
-use crate::{Refusal, SpanBatch};
+use crate::{Batch, Refusal};
 
 /// Somewhere spans can be put: Kafka, a backend, a database.
 #[async_trait]
 pub trait Storer: Send + Sync + 'static {
     /// Returns `Ok` only once the spans are safe. After an error, any of them may have been stored all the same.
-    async fn store(&self, batch: SpanBatch) -> Result<Stored, StoreError>;
+    async fn store(&self, batch: Batch) -> Result<Stored, StoreError>;
 
     /// The caller is short of time or room. A storer that has a quicker way to be safe, such as a spool, takes it
     /// until then.
@@ -21,7 +21,7 @@ pub trait Storer: Send + Sync + 'static {
 
 #[async_trait]
 impl<S: Storer + ?Sized> Storer for Arc<S> {
-    async fn store(&self, batch: SpanBatch) -> Result<Stored, StoreError> {
+    async fn store(&self, batch: Batch) -> Result<Stored, StoreError> {
         (**self).store(batch).await
     }
 

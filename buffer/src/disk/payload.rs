@@ -2,7 +2,7 @@
 
 use std::io::{self, Read};
 
-use spanferry_schema::{Forwarded, SpanBatch};
+use spanferry_schema::{Batch, Forwarded};
 
 /// An OTLP protobuf request in one zstd frame.
 const OTLP_ZSTD: u8 = 1;
@@ -18,7 +18,7 @@ impl Encoder {
         zstd::bulk::Compressor::new(1).map(Self)
     }
 
-    pub fn encode(&mut self, batch: &SpanBatch) -> io::Result<Vec<u8>> {
+    pub fn encode(&mut self, batch: &Batch) -> io::Result<Vec<u8>> {
         let frame = self.0.compress(batch.otlp())?;
         if batch.forwarded().is_empty() {
             return Ok([&[OTLP_ZSTD], &frame[..]].concat());
@@ -28,7 +28,7 @@ impl Encoder {
     }
 }
 
-pub fn decode(payload: &[u8]) -> io::Result<SpanBatch> {
+pub fn decode(payload: &[u8]) -> io::Result<Batch> {
     let (forwarded, frame) = match payload {
         [OTLP_ZSTD, frame @ ..] => (Forwarded::default(), frame),
         [HEADERS_OTLP_ZSTD, rest @ ..] => split_headers(rest).ok_or(io::Error::other("its headers are invalid"))?,
@@ -38,13 +38,13 @@ pub fn decode(payload: &[u8]) -> io::Result<SpanBatch> {
 }
 
 /// The batch in a zstd frame. It was valid when it was written, so an invalid span means damage.
-pub fn decompress(frame: &[u8], max_bytes: usize) -> io::Result<SpanBatch> {
+pub fn decompress(frame: &[u8], max_bytes: usize) -> io::Result<Batch> {
     let mut request = Vec::new();
     zstd::Decoder::with_buffer(frame)?.take(max_bytes as u64 + 1).read_to_end(&mut request)?;
     if request.len() > max_bytes {
         return Err(io::Error::other(format!("it holds more than {} MiB", max_bytes >> 20)));
     }
-    let parsed = SpanBatch::parse(request).map_err(io::Error::other)?;
+    let parsed = Batch::parse(request).map_err(io::Error::other)?;
     parsed.refused.map_or(Ok(parsed.batch), |refused| Err(io::Error::other(refused.reason)))
 }
 

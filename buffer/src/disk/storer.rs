@@ -7,7 +7,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use metrics::counter;
 use parking_lot::{Condvar, Mutex};
-use spanferry_schema::{Encoding, LogThrottle, Outage, SpanBatch, StoreError, Stored, Storer, async_trait};
+use spanferry_schema::{Batch, Encoding, LogThrottle, Outage, StoreError, Stored, Storer, async_trait};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use super::payload::{self, Encoder};
@@ -41,7 +41,7 @@ pub struct DiskStatus {
 #[non_exhaustive]
 pub struct Entry {
     /// Its spans.
-    pub batch: SpanBatch,
+    pub batch: Batch,
     /// When it was appended.
     pub written: SystemTime,
 }
@@ -55,7 +55,7 @@ struct Shared {
 }
 
 /// The permit travels along, so that a batch whose sender gave up still counts while it waits.
-type Append = (SpanBatch, OwnedSemaphorePermit, oneshot::Sender<Result<(), String>>);
+type Append = (Batch, OwnedSemaphorePermit, oneshot::Sender<Result<(), String>>);
 
 /// Confirms a batch once it is synced. Batches that arrive during one sync share the next.
 pub struct DiskStorer {
@@ -121,7 +121,7 @@ impl DiskStorer {
     pub fn set_aside_oversized(
         &self,
         behind: Position,
-        oversized: &SpanBatch,
+        oversized: &Batch,
         limit: usize,
     ) -> Result<std::path::PathBuf, Error> {
         // An entry's pieces share its position, so the first span tells their files apart.
@@ -135,7 +135,7 @@ impl DiskStorer {
     pub fn set_aside_refused(
         &self,
         behind: Position,
-        refused: &SpanBatch,
+        refused: &Batch,
         reason: &str,
     ) -> Result<std::path::PathBuf, Error> {
         // An entry's pieces share its position, and may share a span ID too.
@@ -149,7 +149,7 @@ impl DiskStorer {
     }
 
     /// Moves spans that have to wait to the end of the log, so that their entries can be released. Blocks.
-    pub fn put_back(&self, batches: &[SpanBatch], written: SystemTime) -> Result<(), Error> {
+    pub fn put_back(&self, batches: &[Batch], written: SystemTime) -> Result<(), Error> {
         let encode = || {
             let mut encoder = Encoder::new()?;
             batches.iter().map(|batch| encoder.encode(batch)).collect::<std::io::Result<Vec<_>>>()
@@ -183,7 +183,7 @@ impl DiskStorer {
 
 #[async_trait]
 impl Storer for DiskStorer {
-    async fn store(&self, batch: SpanBatch) -> Result<Stored, StoreError> {
+    async fn store(&self, batch: Batch) -> Result<Stored, StoreError> {
         // What is here may go to Kafka one day.
         Encoding::OtlpProto.check_expansion(&batch)?;
         let permit = Arc::clone(&self.waiting).try_acquire_many_owned(batch.otlp().len().min(MAX_WAITING_BYTES) as u32);

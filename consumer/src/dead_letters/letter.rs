@@ -7,7 +7,7 @@ use bytes::Bytes;
 use rdkafka::Message;
 use rdkafka::message::{Header, OwnedHeaders};
 use spanferry_buffer::kafka::read_headers;
-use spanferry_schema::{Forwarded, Refusal, SpanBatch, StoreError, formats};
+use spanferry_schema::{Batch, Forwarded, Refusal, StoreError, formats};
 
 use crate::engine::Record;
 use crate::engine::batch::{Origin, TrackedBatch};
@@ -130,7 +130,7 @@ impl DeadLetter {
     }
 
     /// The spans to send again, unless the value cannot be read or the rest of it was delivered.
-    pub fn batch(&self) -> Option<SpanBatch> {
+    pub fn batch(&self) -> Option<Batch> {
         let (_, parsed) = formats::detect(self.value.clone()).ok()?;
         let is_whole = parsed.refused.is_none() && !parsed.batch.is_empty();
         is_whole.then_some(parsed.batch.with_forwarded(Forwarded::from_record(&self.headers).ok()?))

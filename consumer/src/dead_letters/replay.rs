@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use spanferry_schema::{Outage, SpanBatch, StoreError, Storer};
+use spanferry_schema::{Batch, Outage, StoreError, Storer};
 use spanferry_support::{Failure, retry};
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
@@ -81,7 +81,7 @@ impl Replay {
         reader.store.save(&index)
     }
 
-    async fn send(&self, batch: SpanBatch) -> Replayed {
+    async fn send(&self, batch: Batch) -> Replayed {
         let mut is_refused = false;
         let pause = |failure: Failure<'_>| {
             is_refused = failure.outage == Outage::Failing && failure.count >= ATTEMPTS;

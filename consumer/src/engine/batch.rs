@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use spanferry_schema::SpanBatch;
+use spanferry_schema::Batch;
 
 /// One spell of owning a partition. Answers that arrive after it ended carry a lease that nobody holds.
 pub type Lease = u64;
@@ -44,7 +44,7 @@ pub enum Lane {
 /// Spans on their way to the backend.
 #[derive(Debug, Clone)]
 pub struct TrackedBatch {
-    pub batch: SpanBatch,
+    pub batch: Batch,
     /// Indexed by the batch's inputs.
     pub origins: Arc<[Origin]>,
     /// Added to the batch's positions, which start anew when a span is taken alone.
@@ -102,7 +102,7 @@ impl TrackedBatch {
         let first = self.filter(|index| index == 0);
         let origins = first.span_origins().collect();
         let first_part = first.span_numbers().next().unwrap_or(0);
-        SpanBatch::parse(first.batch.otlp().clone()).map_or(first.clone(), |parsed| Self {
+        Batch::parse(first.batch.otlp().clone()).map_or(first.clone(), |parsed| Self {
             batch: parsed.batch.with_forwarded(self.batch.forwarded().clone()),
             origins,
             first_part,
@@ -115,7 +115,7 @@ impl TrackedBatch {
         if kept.contains(&false) { self.filter(|index| kept[index]) } else { self.clone() }
     }
 
-    fn with(&self, batch: SpanBatch) -> Self {
+    fn with(&self, batch: Batch) -> Self {
         Self { batch, origins: Arc::clone(&self.origins), ..*self }
     }
 }

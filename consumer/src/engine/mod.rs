@@ -24,7 +24,7 @@ use std::ops::Range;
 use std::time::{Duration, Instant, SystemTime};
 
 use spanferry_buffer::kafka::{Commit, RecordHeaders};
-use spanferry_schema::{Encoding, ForwardError, Forwarded, Refusal, SpanBatch, StoreError, Stored};
+use spanferry_schema::{Batch, Encoding, ForwardError, Forwarded, Refusal, StoreError, Stored};
 
 use self::batch::{Lane, Lease, Origin, Parts, TrackedBatch};
 use self::batcher::{Batcher, Contents};
@@ -374,7 +374,7 @@ impl Engine {
         self.delivery.wake_at().map(|at| self.brake.allows(at.max(now)))
     }
 
-    pub fn next_request(&mut self, now: Instant) -> Option<(RequestId, SpanBatch)> {
+    pub fn next_request(&mut self, now: Instant) -> Option<(RequestId, Batch)> {
         if self.brake.allows(now) > now {
             return None;
         }

@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use spanferry_buffer::disk::{self, DiskStorer, Position};
 use spanferry_buffer::kafka::{self, ClosedPartitions, Connection, TopicWriter, Urgency};
-use spanferry_schema::{Encoding, SpanBatch};
+use spanferry_schema::{Batch, Encoding};
 
 use super::{Activity, IDLE};
 use crate::write::{Unwritten, split, value_room, write};
@@ -20,7 +20,7 @@ const LEAST_BURST_BYTES: usize = 32 << 10;
 const REFUSALS_TO_SET_ASIDE: u32 = 3;
 
 /// A batch, with the position behind its entry.
-type Piece = (SpanBatch, Position);
+type Piece = (Batch, Position);
 
 pub struct Round<'a> {
     disk: &'a DiskStorer,
@@ -117,7 +117,7 @@ impl<'a> Round<'a> {
     }
 
     /// These were acknowledged while the topic's limit was unknown or higher, so they are kept as an OTLP request.
-    fn without_oversized(&mut self, batch: &SpanBatch, behind: Position, limit: usize) -> SpanBatch {
+    fn without_oversized(&mut self, batch: &Batch, behind: Position, limit: usize) -> Batch {
         let (fitted, oversized) = self.encoding.fit(batch, limit);
         if let Some((refusal, oversized)) = fitted.refused.zip(oversized) {
             let kept = self.disk.set_aside_oversized(behind, &oversized, limit);
@@ -162,13 +162,13 @@ impl<'a> Round<'a> {
         burst
     }
 
-    fn is_open(&self, connection: &Connection, batch: &SpanBatch) -> bool {
+    fn is_open(&self, connection: &Connection, batch: &Batch) -> bool {
         split(batch.clone(), self.encoding, &connection.closed_partitions(Urgency::Patient)).1.is_none()
     }
 
     /// Writes a refused batch in ever smaller pieces, one at a time, since Kafka refuses all that travels together.
     /// A span is set aside only if Kafka keeps refusing it alone while its partition takes a control record.
-    async fn isolate(&mut self, connection: &Connection, batch: SpanBatch, behind: Position) {
+    async fn isolate(&mut self, connection: &Connection, batch: Batch, behind: Position) {
         let mut pieces = vec![batch];
         let mut refusals = 0;
         while let Some(piece) = pieces.pop() {

@@ -1,7 +1,7 @@
 //! The protobuf that JSON is converted to, without the spans that hold an unusable value.
 
 use crate::descriptor::{Message, RESOURCE_SPANS, SCOPE_SPANS, SPAN};
-use crate::{DecodeError, Parsed, Refusal, SpanBatch, layout, wire};
+use crate::{Batch, DecodeError, Parsed, Refusal, layout, wire};
 
 #[derive(Default)]
 pub struct Output {
@@ -65,7 +65,7 @@ impl Output {
 
     /// Validates what was written.
     pub fn parse(self) -> Result<Parsed, DecodeError> {
-        let mut parsed = SpanBatch::parse(self.bytes)?;
+        let mut parsed = Batch::parse(self.bytes)?;
         parsed.refused = Refusal::join(self.refused, parsed.refused);
         parsed.repairs.values = self.has_repaired_value;
         Ok(parsed)

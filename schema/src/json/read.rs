@@ -8,10 +8,10 @@ use super::nearest::{self, Plain, is_any_value};
 use super::output::{Output, holds_spans};
 use super::scalar::{self, Scalar};
 use crate::descriptor::{Field, Kind, Message, REQUEST, SPAN};
-use crate::{DecodeError, Parsed, SpanBatch, text, wire};
+use crate::{Batch, DecodeError, Parsed, text, wire};
 
-impl SpanBatch {
-    /// Like [`SpanBatch::parse`], for OTLP JSON. A value that does not fit its type is kept as nearly as possible,
+impl Batch {
+    /// Like [`Batch::parse`], for OTLP JSON. A value that does not fit its type is kept as nearly as possible,
     /// or else makes its span invalid.
     pub fn parse_json(request: &[u8]) -> Result<Parsed, DecodeError> {
         let json = text::decode_json(request);
@@ -23,7 +23,7 @@ impl SpanBatch {
 ///
 /// Beyond the specification, it takes what real tools write: snake_case keys, enum names, base64 IDs and nulls.
 /// Unknown keys are ignored, but an object with only those is an error, since success would hide a loss. So is a span
-/// that cannot be converted, which [`SpanBatch::parse_json`] would leave out and report.
+/// that cannot be converted, which [`Batch::parse_json`] would leave out and report.
 pub fn to_protobuf(json: &[u8]) -> Result<Vec<u8>, DecodeError> {
     let out = read_request(&text::decode_json(json).text)?;
     match out.refused {

@@ -2,12 +2,12 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::{Map, Value};
 
-use crate::SpanBatch;
+use crate::Batch;
 use crate::descriptor::{ANY_VALUE, Kind, Message, REQUEST};
 use crate::wire::Reader;
 
 /// The batch as OTLP JSON. Unknown protobuf fields have no name there and are left out.
-pub fn from_batch(batch: &SpanBatch) -> Value {
+pub fn from_batch(batch: &Batch) -> Value {
     let mut request = Map::new();
     // Regrouping brings scopes under their current field number.
     merge(&REQUEST, batch.filter(|_| true).otlp(), &mut request);

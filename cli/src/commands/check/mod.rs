@@ -7,7 +7,7 @@ use anyhow::ensure;
 use spanferry_buffer::kafka::{self, KafkaSettings, TopicConfig, TopicSpec, TopicWriter, WriterSettings};
 use spanferry_consumer::dead_letters;
 use spanferry_consumer::lag::LagProbe;
-use spanferry_schema::SpanBatch;
+use spanferry_schema::Batch;
 use tokio::runtime::Handle;
 
 use crate::args::{BackendArgs, GroupArgs, TopicArgs, optional, switch};
@@ -182,7 +182,7 @@ impl Checker<'_> {
 }
 
 fn check_backends(args: &Args, report: &mut Report) -> anyhow::Result<()> {
-    let (backends, empty) = (args.backend.open_all(&args.source.group)?, SpanBatch::parse(Vec::new())?.batch);
+    let (backends, empty) = (args.backend.open_all(&args.source.group)?, Batch::parse(Vec::new())?.batch);
     for backend in &backends {
         let which = if backends.len() > 1 { format!("of group {}: ", backend.group) } else { String::new() };
         let accepted =

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use indicatif::ProgressBar;
-use spanferry_schema::{LogThrottle, Merger, SpanBatch, StoreError, Stored, Storer};
+use spanferry_schema::{Batch, LogThrottle, Merger, StoreError, Stored, Storer};
 use spanferry_support::{Failure, Parts, retry};
 use tokio::runtime::Handle;
 
@@ -35,7 +35,7 @@ impl Sender {
         std::mem::take(&mut self.sent)
     }
 
-    pub fn push(&mut self, batch: SpanBatch, complain: &mut impl FnMut(String)) -> Result<(), Down> {
+    pub fn push(&mut self, batch: Batch, complain: &mut impl FnMut(String)) -> Result<(), Down> {
         if self.merger.bytes() + batch.otlp().len() > REQUEST_BYTES {
             self.flush(complain)?;
         }
@@ -51,7 +51,7 @@ impl Sender {
         if batch.is_empty() { Ok(()) } else { self.send(batch, complain) }
     }
 
-    fn send(&mut self, batch: SpanBatch, complain: &mut impl FnMut(String)) -> Result<(), Down> {
+    fn send(&mut self, batch: Batch, complain: &mut impl FnMut(String)) -> Result<(), Down> {
         let mut parts = Parts::new(batch);
         while let Some(part) = parts.pop() {
             let spans = part.len() as u64;
@@ -73,7 +73,7 @@ impl Sender {
         Ok(())
     }
 
-    fn store(&mut self, batch: &SpanBatch) -> Result<Stored, StoreError> {
+    fn store(&mut self, batch: &Batch) -> Result<Stored, StoreError> {
         let Some(storer) = &self.storer else { return Ok(Stored::ALL) };
         let pause = |failure: Failure<'_>| {
             let time_left = self.patience.saturating_sub(failure.elapsed);

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use spanferry_schema::{Outage, Refusal, SpanBatch, StoreError, Stored};
+use spanferry_schema::{Batch, Outage, Refusal, StoreError, Stored};
 
 use super::batch_size::BatchSize;
 use super::circuit_breaker::{CircuitBreaker, retry_after};
@@ -234,7 +234,7 @@ impl Dispatcher {
             .then(|| ready.max(self.breaker.not_before()).max(self.rate.not_before()))
     }
 
-    pub fn next_request(&mut self, id: RequestId, known: &KnownTraces, now: Instant) -> Option<SpanBatch> {
+    pub fn next_request(&mut self, id: RequestId, known: &KnownTraces, now: Instant) -> Option<Batch> {
         self.wake_at().filter(|&at| at <= now)?;
         let is_probe = self.breaker.is_open();
         let (item, kind) = if is_probe { self.choose_probe(known)? } else { self.choose_ready(known, now)? };
@@ -258,7 +258,7 @@ impl Dispatcher {
         let index = first(true).or_else(|| first(false))?;
         let mut item = self.queue.remove(index)?;
         let most_spans = self.rate.request_spans(self.window.size(), now);
-        let is_too_large = |batch: &SpanBatch| {
+        let is_too_large = |batch: &Batch| {
             batch.len() > most_spans || (batch.len() > 1 && self.batch_size.exceeds_learned(batch.otlp().len(), now))
         };
         while is_too_large(&item.tracked.batch) {

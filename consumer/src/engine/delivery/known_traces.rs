@@ -1,6 +1,6 @@
 //! The traces that the backend has lately accepted. A full backend still takes their spans, so those prove nothing.
 
-use spanferry_schema::{SpanBatch, TraceId};
+use spanferry_schema::{Batch, TraceId};
 
 const SLOT_BITS: u32 = 16;
 
@@ -16,7 +16,7 @@ impl Default for KnownTraces {
 
 impl KnownTraces {
     /// Returns whether any of them was new.
-    pub fn insert(&mut self, batch: &SpanBatch) -> bool {
+    pub fn insert(&mut self, batch: &Batch) -> bool {
         let mut has_new = false;
         for (trace, _) in batch.ids() {
             let (slot, mark) = locate(trace);
@@ -26,7 +26,7 @@ impl KnownTraces {
     }
 
     /// The indexes of the batch's spans whose trace is new.
-    pub fn new_spans(&self, batch: &SpanBatch) -> Vec<usize> {
+    pub fn new_spans(&self, batch: &Batch) -> Vec<usize> {
         let is_new = |trace| {
             let (slot, mark) = locate(trace);
             self.0[slot] != mark

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use spanferry_schema::{Forwarded, SpanBatch, StoreError, Stored};
+use spanferry_schema::{Batch, Forwarded, StoreError, Stored};
 
 use super::dispatcher::{Dispatcher, Outcome, RequestId};
 use super::known_traces::KnownTraces;
@@ -192,7 +192,7 @@ impl Delivery {
         self.dispatchers().filter(|_| self.has_room()).filter_map(|dispatcher| self.tenant_wakes_at(dispatcher)).min()
     }
 
-    pub fn next_request(&mut self, now: Instant) -> Option<(RequestId, SpanBatch)> {
+    pub fn next_request(&mut self, now: Instant) -> Option<(RequestId, Batch)> {
         let is_ready =
             |tenant: &Tenant| self.has_room() && self.tenant_wakes_at(&tenant.dispatcher).is_some_and(|at| at <= now);
         let turn = |tenant: &Tenant| (!tenant.dispatcher.is_busy_with(Lane::Live, now), tenant.last_request);

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use spanferry_schema::{Forwarded, Merger, Outage, SpanBatch, StoreError, Stored};
+use spanferry_schema::{Batch, Forwarded, Merger, Outage, StoreError, Stored};
 
 use super::{Delivery, Outcome, RequestId};
 use crate::DeliverySettings;
@@ -37,7 +37,7 @@ fn in_traces(lease: u64, numbers: impl Iterator<Item = u64>, trace: impl Fn(u64)
     TrackedBatch { batch: merger.finish(), origins: origins.into(), first_part: 0, lane: Lane::Backlog, written: None }
 }
 
-fn numbers(batch: &SpanBatch) -> Vec<u64> {
+fn numbers(batch: &Batch) -> Vec<u64> {
     batch.ids().map(|(_, span_id)| u64::from_str_radix(&span_id.to_string(), 16).unwrap()).collect()
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use spanferry_schema::{Forwarded, Outage, Refusal, SpanBatch, StoreError, Stored};
+use spanferry_schema::{Batch, Forwarded, Outage, Refusal, StoreError, Stored};
 
 use super::topic::{self, OVERSIZED, POISON, REJECTED, SpanNumber};
 
@@ -53,7 +53,7 @@ impl Backend {
         }
     }
 
-    pub fn reply(&self, batch: &SpanBatch, knows_trace: impl Fn(u64) -> bool, rng: &mut fastrand::Rng) -> Reply {
+    pub fn reply(&self, batch: &Batch, knows_trace: impl Fn(u64) -> bool, rng: &mut fastrand::Rng) -> Reply {
         let spans = topic::numbers(batch);
         let has = |quality| spans.iter().any(|&span| topic::quality(span) == quality);
         let (answer, stored) = match self {

@@ -1,6 +1,6 @@
 //! Partitions of records whose spans are numbered.
 
-use spanferry_schema::{Forwarded, SpanBatch};
+use spanferry_schema::{Batch, Forwarded};
 
 pub const PARTITIONS: usize = 4;
 pub const TENANTS: u8 = 3;
@@ -35,7 +35,7 @@ pub fn is_good(span: SpanNumber) -> bool {
     quality(span) == GOOD
 }
 
-pub fn numbers(batch: &SpanBatch) -> Vec<SpanNumber> {
+pub fn numbers(batch: &Batch) -> Vec<SpanNumber> {
     // `encode` puts the ID last.
     batch.parts().map(|parts| u64::from_be_bytes(*parts.span.last_chunk().unwrap())).collect()
 }

@@ -1,120 +1,23 @@
-//! Where the spans of a request lie, and which resource and scope each belongs to.
+//! Finds the items of a request, and validates them.
 
-use std::collections::BTreeSet;
 use std::hash::BuildHasher;
-use std::ops::Range;
 
 use foldhash::HashMap;
 
+use super::{CHILD_FIELD, Envelopes, Item, RESOURCE_SPANS_FIELD, describe};
 use crate::descriptor::{LEGACY_SCOPE_FIELD, Message, REQUEST, RESOURCE_SPANS, SCOPE_SPANS};
 use crate::limits::MAX_ENVELOPES;
-use crate::wire::{self, DELIMITED, Reader, delimited_size};
-use crate::{DecodeError, Refusal, SpanId, TraceId, repair, validate};
+use crate::wire::{DELIMITED, Reader};
+use crate::{DecodeError, Refusal, repair, validate};
 
 /// Keeps every position within 32 bits.
 const MAX_REQUEST_BYTES: usize = 1 << 30;
-const RESOURCE_SPANS_FIELD: u32 = 1;
-/// Both `ResourceSpans.scope_spans` and `ScopeSpans.spans`.
-const CHILD_FIELD: u32 = 2;
-
-#[derive(Debug, Clone, Copy)]
-pub struct Span {
-    pub trace_id: TraceId,
-    pub span_id: SpanId,
-    /// Indexes into [`Envelopes`].
-    pub request: u32,
-    pub resource: u32,
-    pub scope: u32,
-    /// Which of a merger's inputs it came from.
-    pub input: u32,
-    /// How many valid spans came before it in that input.
-    pub position: u32,
-    pub start: u32,
-    pub length: u32,
-}
-
-impl Span {
-    pub fn range(&self) -> Range<usize> {
-        self.start as usize..(self.start + self.length) as usize
-    }
-
-    /// The order in which [`Envelopes::write`] needs spans.
-    pub fn group(&self) -> (u32, u32) {
-        (self.resource, self.scope)
-    }
-}
-
-/// An envelope is all fields of a request, `ResourceSpans` or `ScopeSpans` but its children, unknown ones included.
-#[derive(Debug, Default)]
-pub struct Envelopes {
-    bytes: Vec<u8>,
-    ranges: Vec<Range<usize>>,
-    /// Whether any request had fields of its own, which today can only be unknown ones.
-    has_request_fields: bool,
-}
-
-impl Envelopes {
-    pub fn get(&self, index: u32) -> &[u8] {
-        &self.bytes[self.ranges[index as usize].clone()]
-    }
-
-    pub fn size(&self) -> usize {
-        self.bytes.len()
-    }
-
-    /// The fields of the requests that these spans came in.
-    fn request_fields(&self, spans: &[Span]) -> impl Iterator<Item = &[u8]> {
-        let requests = self.has_request_fields.then(|| spans.iter().map(|span| span.request).collect::<BTreeSet<_>>());
-        requests.into_iter().flatten().map(|request| self.get(request))
-    }
-
-    fn scope_size(&self, spans: &[Span]) -> usize {
-        self.get(spans[0].scope).len() + spans.iter().map(|span| delimited_size(span.length as usize)).sum::<usize>()
-    }
-
-    fn resource_size(&self, spans: &[Span]) -> usize {
-        self.get(spans[0].resource).len()
-            + by_scope(spans).map(|scope| delimited_size(self.scope_size(scope))).sum::<usize>()
-    }
-
-    /// The size of what [`Envelopes::write`] writes.
-    pub fn request_size(&self, spans: &[Span]) -> usize {
-        self.request_fields(spans).map(<[u8]>::len).sum::<usize>()
-            + by_resource(spans).map(|spans| delimited_size(self.resource_size(spans))).sum::<usize>()
-    }
-
-    /// Writes a request of `spans`, which are sorted by group, and reports where each one's bytes now start.
-    pub fn write(&self, source: &[u8], spans: &[Span], out: &mut Vec<u8>, mut placed: impl FnMut(usize)) {
-        for resource in by_resource(spans) {
-            wire::put_prefix(out, RESOURCE_SPANS_FIELD, self.resource_size(resource));
-            out.extend_from_slice(self.get(resource[0].resource));
-            for scope in by_scope(resource) {
-                wire::put_prefix(out, CHILD_FIELD, self.scope_size(scope));
-                out.extend_from_slice(self.get(scope[0].scope));
-                for span in scope {
-                    wire::put_prefix(out, CHILD_FIELD, span.length as usize);
-                    placed(out.len());
-                    out.extend_from_slice(&source[span.range()]);
-                }
-            }
-        }
-        self.request_fields(spans).for_each(|fields| out.extend_from_slice(fields));
-    }
-}
-
-fn by_resource(spans: &[Span]) -> impl Iterator<Item = &[Span]> {
-    spans.chunk_by(|a, b| a.resource == b.resource)
-}
-
-fn by_scope(spans: &[Span]) -> impl Iterator<Item = &[Span]> {
-    spans.chunk_by(|a, b| a.scope == b.scope)
-}
 
 /// Walks requests, validating each span and each distinct envelope once.
 #[derive(Debug, Default)]
 pub struct Scanner {
     pub envelopes: Envelopes,
-    pub spans: Vec<Span>,
+    pub items: Vec<Item>,
     /// Valid envelopes by depth and hash.
     known: HashMap<(u32, u64), u32>,
     envelope_limit: usize,
@@ -158,18 +61,18 @@ impl Findings {
 impl Scanner {
     /// Appends the request's valid spans and reports the others. After an error, nothing was appended.
     pub fn scan(&mut self, request: &[u8]) -> Result<Scanned, DecodeError> {
-        let before = self.spans.len();
-        self.scan_and_repair(request).inspect_err(|_| self.spans.truncate(before))
+        let before = self.items.len();
+        self.scan_and_repair(request).inspect_err(|_| self.items.truncate(before))
     }
 
     /// Only a request that needs a repair pays for one.
     fn scan_and_repair(&mut self, request: &[u8]) -> Result<Scanned, DecodeError> {
-        let before = self.spans.len();
+        let before = self.items.len();
         let findings = self.scan_request(request)?;
         if !findings.has_bad_text {
             return Ok(Scanned { refused: findings.refusal, repaired: None });
         }
-        self.spans.truncate(before);
+        self.items.truncate(before);
         let repaired = repair::text(request);
         let findings = self.scan_request(&repaired)?;
         Ok(Scanned { refused: findings.refusal, repaired: Some(repaired) })
@@ -177,7 +80,7 @@ impl Scanner {
 
     /// Forgets everything that was scanned.
     pub fn reset(&mut self) {
-        self.spans.clear();
+        self.items.clear();
         self.known.clear();
         self.envelopes = Envelopes::default();
     }
@@ -186,7 +89,7 @@ impl Scanner {
         if request.len() > MAX_REQUEST_BYTES {
             return Err(DecodeError::TooLarge);
         }
-        let (mut findings, spans_before) = (Findings::default(), self.spans.len());
+        let (mut findings, spans_before) = (Findings::default(), self.items.len());
         self.envelope_limit = self.envelopes.ranges.len() + MAX_ENVELOPES;
         let (own, has_resources) = self.envelope(&REQUEST, request, 0, &[RESOURCE_SPANS_FIELD])?;
         let own = own?;
@@ -206,7 +109,7 @@ impl Scanner {
         self.saw_bad_envelope = findings.bad_envelope.is_some();
         match findings {
             // Protobuf of another kind can look like invalid resources without spans. Success would hide its loss.
-            Findings { refusal: None, bad_envelope: Some(error), .. } if self.spans.len() == spans_before => Err(error),
+            Findings { refusal: None, bad_envelope: Some(error), .. } if self.items.len() == spans_before => Err(error),
             findings => Ok(findings),
         }
     }
@@ -227,7 +130,7 @@ impl Scanner {
                 (&Ok((resource, scope)), Ok((trace_id, span_id))) => {
                     let start = (span.as_ptr().addr() - request.as_ptr().addr()) as u32;
                     let length = span.len() as u32;
-                    self.spans.push(Span {
+                    self.items.push(Item {
                         trace_id,
                         span_id,
                         request: own,
@@ -307,21 +210,4 @@ fn for_each_child<'a>(
         }
     }
     Ok(())
-}
-
-/// Names a span in a message, as far as it can be read.
-pub fn describe(span: &[u8]) -> String {
-    const SHOWN_BYTES: usize = 100;
-    let (mut trace_id, mut span_id, mut name): (&[u8], &[u8], &[u8]) = (&[], &[], &[]);
-    let mut reader = Reader::new(span, 0);
-    while let Ok(Some(field)) = reader.field() {
-        let value = &field.value[..field.value.len().min(SHOWN_BYTES)];
-        match field.number {
-            1 => trace_id = value,
-            2 => span_id = value,
-            5 => name = value,
-            _ => {}
-        }
-    }
-    format!("span {:?} (trace {}, span {})", String::from_utf8_lossy(name), hex::encode(trace_id), hex::encode(span_id))
 }
