@@ -3,12 +3,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use crate::descriptor::metrics::TIME_FIELD;
 use crate::layout::{self, Envelopes, Item, Scanned, Scanner};
-use crate::{DecodeError, Forwarded, Refusal, Repairs, SpanId, TraceId, wire};
+use crate::{DecodeError, Forwarded, Refusal, Repairs, Signal, SpanId, TraceId, wire};
 
-/// Valid spans, held as one OTLP protobuf request. Cloning is cheap.
+/// Valid items of one signal, held as one OTLP protobuf request. Cloning is cheap.
 #[derive(Clone)]
 pub struct Batch {
+    pub(crate) signal: Signal,
     pub(crate) bytes: Bytes,
     pub(crate) envelopes: Arc<Envelopes>,
     pub(crate) items: Arc<[Item]>,
@@ -38,7 +40,7 @@ impl Parsed {
     }
 }
 
-/// One span as protobuf, with what encloses it. Unknown fields are in these bytes too.
+/// One span or log record as protobuf, with what encloses it. Unknown fields are in these bytes too.
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub struct SpanParts<'a> {
@@ -48,7 +50,7 @@ pub struct SpanParts<'a> {
     pub resource: &'a [u8],
     /// A `ScopeSpans` without spans.
     pub scope: &'a [u8],
-    /// The `Span`.
+    /// The `Span`, or the item of another signal.
     pub span: &'a [u8],
 }
 
@@ -68,11 +70,17 @@ impl Batch {
     /// Validates a protobuf `ExportTraceServiceRequest`. An invalid span is left out and costs no other;
     /// an error means that the request's own framing is broken. Bytes of a string that are not UTF-8 become U+FFFD.
     pub fn parse(request: impl Into<Bytes>) -> Result<Parsed, DecodeError> {
+        Self::parse_as(Signal::Traces, request)
+    }
+
+    /// Like [`Batch::parse`], for the export request of any signal.
+    pub fn parse_as(signal: Signal, request: impl Into<Bytes>) -> Result<Parsed, DecodeError> {
         let bytes = request.into();
-        let mut scanner = Scanner::default();
+        let mut scanner = Scanner::new(signal);
         let Scanned { refused, repaired } = scanner.scan(&bytes)?;
         let repairs = Repairs { text: repaired.is_some(), ..Repairs::default() };
         let batch = Self {
+            signal,
             bytes: repaired.map_or(bytes, Bytes::from),
             envelopes: Arc::new(scanner.envelopes),
             items: scanner.items.into(),
@@ -82,7 +90,17 @@ impl Batch {
         Ok(Parsed { batch, refused, repairs })
     }
 
-    /// The batch as a protobuf `ExportTraceServiceRequest`.
+    /// A batch without items.
+    pub fn empty(signal: Signal) -> Self {
+        Self::assemble(signal, &[], Arc::default(), &mut [])
+    }
+
+    /// The kind of its items.
+    pub fn signal(&self) -> Signal {
+        self.signal
+    }
+
+    /// The batch as a protobuf export request of its signal.
     pub fn otlp(&self) -> &Bytes {
         &self.bytes
     }
@@ -98,17 +116,17 @@ impl Batch {
         &self.forwarded
     }
 
-    /// The number of spans.
+    /// The number of items.
     pub fn len(&self) -> usize {
         self.items.len()
     }
 
-    /// Whether there are no spans.
+    /// Whether there are no items.
     pub fn is_empty(&self) -> bool {
         self.items.is_empty()
     }
 
-    /// Each span's IDs, in order.
+    /// Each item's IDs, in order. They are zeros for a data point, and for a log record that has none.
     pub fn ids(&self) -> impl Iterator<Item = (TraceId, SpanId)> + '_ {
         self.items.iter().map(|span| (span.trace_id, span.span_id))
     }
@@ -117,8 +135,8 @@ impl Batch {
     pub fn parts(&self) -> impl Iterator<Item = SpanParts<'_>> {
         self.items.iter().map(|span| SpanParts {
             trace_id: span.trace_id,
-            resource: self.envelopes.get(span.resource),
-            scope: self.envelopes.get(span.scope),
+            resource: self.envelopes.get(span.parents.resource),
+            scope: self.envelopes.get(span.parents.scope),
             span: &self.bytes[span.range()],
         })
     }
@@ -134,36 +152,52 @@ impl Batch {
         self.items.iter().map(|span| span.position)
     }
 
-    /// The name and IDs of the span at `index`, for messages.
+    /// The name and IDs of the item at `index`, for messages.
     pub fn describe(&self, index: usize) -> Option<String> {
-        self.items.get(index).map(|span| layout::describe(&self.bytes[span.range()]))
+        let item = self.items.get(index)?;
+        let metric = if self.signal == Signal::Metrics { self.envelopes.get(item.parents.metric) } else { &[] };
+        Some(layout::describe(self.signal, &self.bytes[item.range()], metric))
     }
 
-    /// A new batch of the spans whose index `keep` accepts.
+    /// A new batch of the items whose index `keep` accepts.
     pub fn filter(&self, mut keep: impl FnMut(usize) -> bool) -> Self {
-        let mut spans: Vec<Item> =
+        let mut items: Vec<Item> =
             (0..self.len()).filter(|&index| keep(index)).map(|index| self.items[index]).collect();
-        Self::assemble(&self.bytes, Arc::clone(&self.envelopes), &mut spans).with_forwarded(self.forwarded.clone())
+        let batch = Self::assemble(self.signal, &self.bytes, Arc::clone(&self.envelopes), &mut items);
+        batch.with_forwarded(self.forwarded.clone())
     }
 
-    /// The first and the second half of the spans.
+    /// The first and the second half of the items. The first half of some data points is the earlier one.
     pub fn halves(&self) -> [Self; 2] {
-        let middle = self.len() / 2;
-        [self.filter(|index| index < middle), self.filter(|index| index >= middle)]
+        let mut order = Vec::from_iter(0..self.len());
+        if self.signal.is_ordered() {
+            order.sort_by_cached_key(|&index| self.time_of_point(&self.items[index]));
+        }
+        let mut is_first = vec![false; self.len()];
+        order[..self.len() / 2].iter().for_each(|&index| is_first[index] = true);
+        [self.filter(|index| is_first[index]), self.filter(|index| !is_first[index])]
     }
 
-    pub(crate) fn assemble(source: &[u8], envelopes: Arc<Envelopes>, spans: &mut [Item]) -> Self {
-        spans.sort_by_key(Item::group);
-        let mut bytes = Vec::with_capacity(envelopes.request_size(spans));
-        let mut starts = Vec::with_capacity(spans.len());
-        envelopes.write(source, spans, &mut bytes, |start| starts.push(start as u32));
-        let items = spans.iter().zip(starts).map(|(span, start)| Item { start, ..*span }).collect();
-        Self { bytes: bytes.into(), envelopes, items, forwarded: Forwarded::default() }
+    /// Points are parted by it, since Prometheus refuses a request with one that is older than its resource's newest.
+    pub(crate) fn time_of_point(&self, point: &Item) -> u64 {
+        wire::find_fixed64(&self.bytes[point.range()], TIME_FIELD)
+    }
+
+    /// Data points keep their order. Other items are grouped, so that each resource and scope stands once.
+    pub(crate) fn assemble(signal: Signal, source: &[u8], envelopes: Arc<Envelopes>, items: &mut [Item]) -> Self {
+        if !signal.is_ordered() {
+            items.sort_by_key(Item::group);
+        }
+        let mut bytes = Vec::with_capacity(envelopes.request_size(items));
+        let mut starts = Vec::with_capacity(items.len());
+        envelopes.write(source, items, &mut bytes, |start| starts.push(start as u32));
+        let items = items.iter().zip(starts).map(|(item, start)| Item { start, ..*item }).collect();
+        Self { signal, bytes: bytes.into(), envelopes, items, forwarded: Forwarded::default() }
     }
 }
 
 impl fmt::Debug for Batch {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Batch").field("spans", &self.len()).field("bytes", &self.bytes.len()).finish()
+        f.debug_struct("Batch").field(self.signal.items(), &self.len()).field("bytes", &self.bytes.len()).finish()
     }
 }

@@ -1,5 +1,7 @@
 use std::fmt;
 
+use crate::Signal;
+
 /// A format of spans, under the name that the OpenTelemetry Collector has for it, where it has one.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -57,6 +59,11 @@ impl Encoding {
     /// The encoding of this [name](Encoding::name), in either case.
     pub fn from_name(name: &str) -> Option<Self> {
         Self::ALL.iter().copied().find(|encoding| encoding.name().eq_ignore_ascii_case(name))
+    }
+
+    /// Whether it can hold that signal. Only OTLP has logs and metrics.
+    pub fn carries(self, signal: Signal) -> bool {
+        signal == Signal::Traces || matches!(self, Self::OtlpProto | Self::OtlpJson)
     }
 
     /// Whether it is JSON.

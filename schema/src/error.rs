@@ -1,7 +1,7 @@
-use crate::Encoding;
 use crate::limits::{MAX_DEPTH, MAX_ENVELOPES, MAX_VALUES};
+use crate::{Encoding, Signal};
 
-/// Why bytes cannot be read as spans.
+/// Why bytes cannot be read as spans, logs or metrics.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs)]
@@ -26,6 +26,14 @@ pub enum DecodeError {
     TooManyResources,
     #[error("the data holds no `resourceSpans`, so it is not an OTLP trace request")]
     NotTraces,
+    #[error("the data holds no `{}`, so it is not an OTLP request for {}", .0.tables().request.name_of(1), .0)]
+    NotOfSignal(Signal),
+    #[error("{0} holds only traces; {1} need otlp_proto or otlp_json")]
+    OnlyTraces(Encoding, Signal),
+    #[error("the data is ambiguous: it reads as both {0} and {1}; name its signal")]
+    AmbiguousSignal(Signal, Signal),
+    #[error("the metric has more than one kind of data, or one that is not known")]
+    UnknownMetricData,
     #[error("{0}")]
     Text(&'static str),
     #[error("invalid OTLP JSON: {0}")]
@@ -36,8 +44,14 @@ pub enum DecodeError {
     TooManyValues,
     #[error("the data is not OTLP, Jaeger, Zipkin or flat JSON spans: {0}")]
     Unrecognised(String),
-    #[error("the data holds OTLP logs or metrics, and only traces are carried")]
+    #[error("the data holds OTLP logs or metrics, where traces were expected")]
     OtherSignal,
     #[error("the data is ambiguous: it reads as both {0} and {1}; name its encoding")]
     Ambiguous(Encoding, Encoding),
+}
+
+impl DecodeError {
+    pub(crate) fn not_of(signal: Signal) -> Self {
+        if signal == Signal::Traces { Self::NotTraces } else { Self::NotOfSignal(signal) }
+    }
 }

@@ -5,6 +5,9 @@ use std::fmt;
 pub struct TraceId(u128);
 
 impl TraceId {
+    /// That of an item that belongs to no trace.
+    pub const NONE: Self = Self(0);
+
     /// Reads the ID as it stands in OTLP.
     pub fn from_bytes(bytes: [u8; 16]) -> Self {
         Self(u128::from_be_bytes(bytes))
@@ -55,6 +58,9 @@ impl fmt::Display for TraceId {
 pub struct SpanId(u64);
 
 impl SpanId {
+    /// That of an item that belongs to no span.
+    pub const NONE: Self = Self(0);
+
     /// Reads the ID as it stands in OTLP.
     pub fn from_bytes(bytes: [u8; 8]) -> Self {
         Self(u64::from_be_bytes(bytes))

@@ -1,7 +1,7 @@
-//! Span batches, the [`Storer`] interface and the Kafka record format. Nothing here does I/O.
+//! Batches of spans, logs and metrics, the [`Storer`] interface and the Kafka record format. Nothing here does I/O.
 //!
-//! OTLP protobuf is never decoded into a tree. [`Batch::parse`] validates it and notes where each span lies,
-//! [`Batch::records`] slices it by trace, and [`Merger`] joins records into large requests again. Other
+//! OTLP protobuf is never decoded into a tree. [`Batch::parse`] validates it and notes where each item lies,
+//! [`Batch::records`] slices it by key, and [`Merger`] joins records into large requests again. Other
 //! [`formats`] are converted at the edge.
 #![warn(missing_docs)]
 
@@ -14,6 +14,7 @@ mod forwarded;
 pub mod grpc;
 mod id;
 pub mod json;
+mod key;
 mod layout;
 mod limits;
 mod log_throttle;
@@ -22,6 +23,7 @@ mod record;
 mod refusal;
 mod repair;
 pub mod response;
+mod signal;
 mod storer;
 pub mod strategy;
 pub mod tags;
@@ -35,6 +37,7 @@ pub use encoding::Encoding;
 pub use error::DecodeError;
 pub use forwarded::{ForwardError, Forwarded};
 pub use id::{SpanId, TraceId};
+pub use key::Key;
 #[doc(hidden)]
 pub use log_throttle::LogThrottle;
 pub use merge::{Merged, Merger};
@@ -42,6 +45,7 @@ pub use opentelemetry_proto::tonic as otlp;
 pub use record::{RECORD_BYTES, Record, Records};
 pub use refusal::Refusal;
 pub use repair::Repairs;
+pub use signal::{PerSignal, Signal};
 pub use storer::{Outage, StoreError, Stored, Storer};
 
 /// The former name of [`LogThrottle`].

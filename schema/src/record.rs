@@ -1,10 +1,12 @@
-//! The Kafka record format: the key is the trace ID, the value an OTLP request with that trace's spans.
+//! The Kafka record format: the value is an OTLP request with the items that have one [`Key`].
 
 use std::collections::BTreeMap;
 use std::slice;
 
+use foldhash::HashMap;
+
 use crate::layout::Item;
-use crate::{Batch, Encoding, Parsed, Refusal, Repairs, SpanId, StoreError, TraceId};
+use crate::{Batch, Encoding, Key, Parsed, Refusal, Repairs, Signal, SpanId, StoreError, TraceId, key};
 
 /// Traces are cut here even if the topic takes more, so that consumers with default settings can forward a record.
 pub const RECORD_BYTES: usize = 1_000_000;
@@ -15,11 +17,12 @@ const MAX_EXPANDED_BYTES: usize = 1 << 30;
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Record<'a> {
-    /// [`TraceId::key`] gives the record's key.
+    /// The trace of its items, or [`TraceId::NONE`].
     pub trace_id: TraceId,
-    /// A protobuf `ExportTraceServiceRequest`.
+    /// A protobuf export request.
     pub value: &'a [u8],
     items: &'a [Item],
+    signal: Signal,
 }
 
 impl Record<'_> {
@@ -27,12 +30,23 @@ impl Record<'_> {
     pub fn span_ids(&self) -> impl Iterator<Item = SpanId> + '_ {
         self.items.iter().map(|span| span.span_id)
     }
+
+    /// Where its items stand in the batch.
+    pub fn indexes(&self) -> impl Iterator<Item = usize> + '_ {
+        self.items.iter().map(|item| item.input as usize)
+    }
+
+    /// Its key in this encoding.
+    pub fn key(&self, encoding: Encoding) -> Option<Key> {
+        Key::new(self.signal, encoding, self.items.first()?.trace_id)
+    }
 }
 
 /// Cuts a batch into records, one at a time and into one buffer.
 #[derive(Debug)]
 pub struct Records<'a> {
     batch: &'a Batch,
+    /// Each has what its key is made of as its `trace_id`, and its index in the batch as its `input`.
     items: Vec<Item>,
     done: usize,
     max_bytes: usize,
@@ -40,12 +54,38 @@ pub struct Records<'a> {
 }
 
 impl Batch {
-    /// One record per trace, or several if its value would exceed `max_bytes`. A span that exceeds it alone
+    /// One record per key, or several if its value would exceed `max_bytes`. A span that exceeds it alone
     /// gets a record to itself; [`Batch::fit`] removes those.
     pub fn records(&self, max_bytes: usize) -> Records<'_> {
-        let mut spans = self.items.to_vec();
-        spans.sort_unstable_by_key(|span| (span.trace_id, span.group(), span.start));
-        Records { batch: self, items: spans, done: 0, max_bytes, buffer: Vec::new() }
+        let keyed = self.items.iter().zip(self.key_ids()).zip(0..);
+        let mut items = Vec::from_iter(keyed.map(|((item, trace_id), input)| Item { trace_id, input, ..*item }));
+        if self.signal.is_ordered() {
+            items.sort_by_key(|item| item.trace_id);
+            let resources = items.chunk_by_mut(|a, b| a.trace_id == b.trace_id);
+            for points in resources.filter(|points| self.envelopes.request_size(points) > max_bytes) {
+                points.sort_by_cached_key(|point| self.time_of_point(point));
+            }
+        } else {
+            items.sort_unstable_by_key(|item| (item.trace_id, item.group(), item.start));
+        }
+        Records { batch: self, items, done: 0, max_bytes, buffer: Vec::new() }
+    }
+
+    /// The key of each item's record, in order.
+    pub fn keys(&self, encoding: Encoding) -> impl Iterator<Item = Option<Key>> + '_ {
+        self.key_ids().map(move |id| Key::new(self.signal, encoding, id))
+    }
+
+    /// Each item's trace ID, or the hash of a data point's resource.
+    fn key_ids(&self) -> impl Iterator<Item = TraceId> + '_ {
+        let mut hashes = HashMap::default();
+        self.items.iter().map(move |item| {
+            let hash = |resource: &u32| TraceId::from_bytes(key::hash_resource(self.envelopes.get(*resource)));
+            match self.signal {
+                Signal::Metrics => *hashes.entry(item.parents.resource).or_insert_with_key(hash),
+                _ => item.trace_id,
+            }
+        })
     }
 
     /// The size of a record with just the span at `index`, its resource and its scope.
@@ -66,7 +106,8 @@ impl Encoding {
         let sure_to_fit = if self == Self::OtlpProto { max_bytes } else { max_bytes.saturating_sub(1024) / 64 };
         let excess = |index| {
             let size = Some(batch.record_bytes(index)).filter(|&size| size > sure_to_fit)?;
-            let alone = || Batch::assemble(&batch.bytes, batch.envelopes.clone(), &mut [batch.items[index]]);
+            let alone =
+                || Batch::assemble(batch.signal, &batch.bytes, batch.envelopes.clone(), &mut [batch.items[index]]);
             let encoded = || self.encode(&alone()).unwrap_or_default().iter().map(Vec::len).sum();
             Some((index, if size > max_bytes || self == Self::OtlpProto { size } else { encoded() }))
                 .filter(|(_, size)| *size > max_bytes)
@@ -129,20 +170,21 @@ impl Records<'_> {
     /// The next record. It borrows the buffer, which is why this is no [`Iterator`].
     pub fn next_record(&mut self) -> Option<Record<'_>> {
         let rest = &self.items[self.done..];
-        let trace_id = rest.first()?.trace_id;
+        let trace_id = self.batch.items.get(rest.first()?.input as usize)?.trace_id;
         let spans = &rest[..self.record_length(rest)];
         self.done += spans.len();
         self.buffer.clear();
         self.batch.envelopes.write(&self.batch.bytes, spans, &mut self.buffer, |_| {});
-        Some(Record { trace_id, value: &self.buffer, items: spans })
+        Some(Record { trace_id, value: &self.buffer, items: spans, signal: self.batch.signal })
     }
 
     /// How many of the leading spans go into one record.
     fn record_length(&self, spans: &[Item]) -> usize {
+        // Data points that were put in order of time may repeat their metrics, and so outgrow the batch.
+        let all_fit = self.batch.bytes.len() <= self.max_bytes && !self.batch.signal.is_ordered();
         let fits = |count: usize| {
             spans.get(count - 1).is_some_and(|last| last.trace_id == spans[0].trace_id)
-                && (self.batch.bytes.len() <= self.max_bytes
-                    || self.batch.envelopes.request_size(&spans[..count]) <= self.max_bytes)
+                && (all_fit || self.batch.envelopes.request_size(&spans[..count]) <= self.max_bytes)
         };
         // Doubling, then bisecting, keeps the work near the record's own size however long the trace is.
         let (mut low, mut high) = (1, 2);

@@ -1,4 +1,4 @@
-/// Spans that were refused for good while the rest of their batch passed.
+/// Spans, or items of another signal, that were refused for good while the rest of their batch passed.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Refusal {
     /// How many.

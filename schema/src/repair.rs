@@ -1,6 +1,7 @@
 //! Mending a request's encoding, where refusing it would lose spans that a backend keeps.
 
-use crate::descriptor::{Kind, LEGACY_SCOPE_FIELD, Message, REQUEST, RESOURCE_SPANS, SCOPE_SPANS};
+use crate::Signal;
+use crate::descriptor::{Kind, LEGACY_SCOPE_FIELD, Message};
 use crate::limits::MAX_DEPTH;
 use crate::wire::{self, DELIMITED, Reader};
 
@@ -23,26 +24,26 @@ impl Repairs {
 
 /// A copy of a protobuf request in which every string is UTF-8. Other faults are left for validation to find.
 #[cold]
-pub fn text(request: &[u8]) -> Vec<u8> {
+pub fn text(signal: Signal, request: &[u8]) -> Vec<u8> {
     let mut out = Vec::with_capacity(request.len() + 64);
-    copy_message(&REQUEST, request, 0, &mut out);
+    copy_message(signal, signal.tables().request, request, 0, &mut out);
     out
 }
 
-fn copy_message(schema: &Message, bytes: &[u8], depth: u32, out: &mut Vec<u8>) {
+fn copy_message(signal: Signal, schema: &Message, bytes: &[u8], depth: u32, out: &mut Vec<u8>) {
     let mut reader = Reader::new(bytes, depth);
     let mut rest = bytes;
     while let Ok(Some(field)) = reader.field() {
         let whole_field = &rest[..rest.len() - reader.rest().len()];
         rest = reader.rest();
-        let kind = kind_of(schema, field.number).filter(|_| field.wire_type == DELIMITED);
+        let kind = kind_of(signal, schema, field.number).filter(|_| field.wire_type == DELIMITED);
         if let Some(Kind::String) = kind {
             wire::put_delimited(out, field.number, String::from_utf8_lossy(field.value).as_bytes());
         } else if let Some(inner) = kind.and_then(Kind::message)
             && depth < MAX_DEPTH
         {
             let start = out.len();
-            copy_message(inner, field.value, depth + 1, out);
+            copy_message(signal, inner, field.value, depth + 1, out);
             wire::insert_prefix(out, start, field.number);
         } else {
             out.extend_from_slice(whole_field);
@@ -51,9 +52,9 @@ fn copy_message(schema: &Message, bytes: &[u8], depth: u32, out: &mut Vec<u8>) {
     out.extend_from_slice(rest);
 }
 
-fn kind_of(schema: &Message, number: u32) -> Option<Kind> {
-    if number == LEGACY_SCOPE_FIELD && std::ptr::eq(schema, &RESOURCE_SPANS) {
-        return Some(Kind::Message(&SCOPE_SPANS));
+fn kind_of(signal: Signal, schema: &Message, number: u32) -> Option<Kind> {
+    if number == LEGACY_SCOPE_FIELD && std::ptr::eq(schema, signal.tables().resource) {
+        return Some(Kind::Message(signal.tables().scope));
     }
     schema.field(number).map(|field| field.kind)
 }

@@ -1,9 +1,16 @@
-//! OTLP's `ExportTraceServiceResponse`, which carries at most a partial success.
+//! OTLP's export response, which carries at most a partial success.
 
 use serde_json::{Value, json};
 
 use crate::wire::{self, DELIMITED, Reader, VARINT};
-use crate::{DecodeError, Refusal};
+use crate::{DecodeError, Refusal, Signal};
+
+/// By signal, the JSON key of the count in its two spellings.
+const COUNT_KEYS: [(&str, &str); 3] = [
+    ("rejectedSpans", "rejected_spans"),
+    ("rejectedLogRecords", "rejected_log_records"),
+    ("rejectedDataPoints", "rejected_data_points"),
+];
 
 /// The response as protobuf.
 pub fn to_protobuf(refused: Option<&Refusal>) -> Vec<u8> {
@@ -17,11 +24,17 @@ pub fn to_protobuf(refused: Option<&Refusal>) -> Vec<u8> {
     response
 }
 
-/// The response as JSON.
+/// The response to spans as JSON.
 pub fn to_json(refused: Option<&Refusal>) -> Value {
+    to_json_as(Signal::Traces, refused)
+}
+
+/// The same for any signal.
+pub fn to_json_as(signal: Signal, refused: Option<&Refusal>) -> Value {
+    let (count_key, _) = signal.pick(COUNT_KEYS);
     match refused {
         Some(Refusal { spans, reason }) => {
-            json!({"partialSuccess": {"rejectedSpans": spans.to_string(), "errorMessage": reason}})
+            json!({"partialSuccess": {count_key: spans.to_string(), "errorMessage": reason}})
         }
         None => json!({}),
     }
@@ -51,7 +64,8 @@ pub fn from_json(response: &[u8]) -> Result<Option<Refusal>, DecodeError> {
     let field =
         |object: &Value, camel: &str, snake: &str| object.get(camel).or(object.get(snake)).cloned().unwrap_or_default();
     let partial = field(&response, "partialSuccess", "partial_success");
-    let spans = field(&partial, "rejectedSpans", "rejected_spans");
+    let counts = COUNT_KEYS.map(|(camel, snake)| field(&partial, camel, snake));
+    let spans = counts.into_iter().find(|count| !count.is_null()).unwrap_or_default();
     let spans = spans.as_u64().or_else(|| spans.as_str()?.parse().ok()).filter(|&spans| spans > 0);
     let reason = field(&partial, "errorMessage", "error_message").as_str().unwrap_or_default().to_owned();
     Ok(spans.map(|spans| Refusal { spans, reason }))

@@ -3,13 +3,18 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 
-use crate::{Batch, Refusal};
+use crate::{Batch, PerSignal, Refusal, Signal};
 
 /// Somewhere spans can be put: Kafka, a backend, a database.
 #[async_trait]
 pub trait Storer: Send + Sync + 'static {
     /// Returns `Ok` only once the spans are safe. After an error, any of them may have been stored all the same.
     async fn store(&self, batch: Batch) -> Result<Stored, StoreError>;
+
+    /// Whether it may be given batches of this signal. By default, it takes only traces.
+    fn takes(&self, signal: Signal) -> bool {
+        signal == Signal::Traces
+    }
 
     /// The caller is short of time or room. A storer that has a quicker way to be safe, such as a spool, takes it
     /// until then.
@@ -25,12 +30,43 @@ impl<S: Storer + ?Sized> Storer for Arc<S> {
         (**self).store(batch).await
     }
 
+    fn takes(&self, signal: Signal) -> bool {
+        (**self).takes(signal)
+    }
+
     fn hurry(&self, until: Instant) {
         (**self).hurry(until);
     }
 
     async fn flush(&self) {
         (**self).flush().await;
+    }
+}
+
+/// Hands each batch to the storer of its signal, and takes the signals that have one.
+#[async_trait]
+impl<S: Storer> Storer for PerSignal<Option<S>> {
+    async fn store(&self, batch: Batch) -> Result<Stored, StoreError> {
+        match &self[batch.signal()] {
+            Some(storer) => storer.store(batch).await,
+            None => Err(StoreError::not_taken(batch.signal())),
+        }
+    }
+
+    fn takes(&self, signal: Signal) -> bool {
+        self[signal].as_ref().is_some_and(|storer| storer.takes(signal))
+    }
+
+    fn hurry(&self, until: Instant) {
+        self.iter().flat_map(|(_, storer)| storer).for_each(|storer| storer.hurry(until));
+    }
+
+    async fn flush(&self) {
+        for &signal in Signal::ALL {
+            if let Some(storer) = &self[signal] {
+                storer.flush().await;
+            }
+        }
     }
 }
 
@@ -74,6 +110,11 @@ pub enum StoreError {
 }
 
 impl StoreError {
+    /// The answer of a storer that does not [take](Storer::takes) this signal.
+    pub fn not_taken(signal: Signal) -> Self {
+        Self::Rejected(format!("{signal} cannot be stored here"))
+    }
+
     /// An outage without a stated delay.
     pub fn unavailable(outage: Outage, reason: impl Into<String>) -> Self {
         Self::Unavailable { outage, reason: reason.into(), retry_after: None }

@@ -1,11 +1,13 @@
 //! Checks protobuf against the OTLP tables without building anything.
 
-use crate::descriptor::{KEY_VALUE, Kind, Message, SPAN};
+use crate::descriptor::traces::SPAN;
+use crate::descriptor::{self, KEY_VALUE, Kind, Message, logs};
 use crate::limits::MAX_DEPTH;
-use crate::wire::{Field, Reader};
+use crate::wire::{DELIMITED, Field, Reader};
 use crate::{DecodeError, SpanId, TraceId};
 
-const SPAN_DEPTH: u32 = 3;
+/// That of a span, a log record and a metric.
+pub const ITEM_DEPTH: u32 = 3;
 
 pub fn message(schema: &Message, bytes: &[u8], depth: u32) -> Result<(), DecodeError> {
     if depth > MAX_DEPTH {
@@ -17,7 +19,7 @@ pub fn message(schema: &Message, bytes: &[u8], depth: u32) -> Result<(), DecodeE
 /// Validates a span and returns its IDs.
 pub fn span(bytes: &[u8]) -> Result<(TraceId, SpanId), DecodeError> {
     let (mut trace_id, mut span_id) = ([0; 16], [0; 8]);
-    walk(&SPAN, bytes, SPAN_DEPTH, |id| match id.number {
+    walk(&SPAN, bytes, ITEM_DEPTH, |id| match id.number {
         1 => trace_id = id.value.try_into().unwrap_or_default(),
         2 => span_id = id.value.try_into().unwrap_or_default(),
         _ => {}
@@ -31,6 +33,29 @@ pub fn span(bytes: &[u8]) -> Result<(TraceId, SpanId), DecodeError> {
     Ok((TraceId::from_bytes(trace_id), SpanId::from_bytes(span_id)))
 }
 
+/// Validates a log record and returns its IDs, which are zeros where it has none.
+pub fn log_record(bytes: &[u8]) -> Result<(TraceId, SpanId), DecodeError> {
+    let mut trace_id = [0; 16];
+    let mut span_id = [0; 8];
+    walk(&logs::LOG_RECORD, bytes, ITEM_DEPTH, |id| match id.number {
+        logs::TRACE_ID_FIELD => trace_id = id.value.try_into().unwrap_or_default(),
+        logs::SPAN_ID_FIELD => span_id = id.value.try_into().unwrap_or_default(),
+        _ => {}
+    })?;
+    Ok((TraceId::from_bytes(trace_id), SpanId::from_bytes(span_id)))
+}
+
+/// For a field without the wire type of its kind, which only a packed list may be.
+#[inline(never)]
+fn packed(known: &descriptor::Field, field: Field<'_>) -> Result<(), DecodeError> {
+    if !known.is_packable() || field.wire_type != DELIMITED {
+        return Err(DecodeError::WrongType(known.name));
+    }
+    let mut values = Reader::new(field.value, 0);
+    while values.packed(known.kind.wire_type())?.is_some() {}
+    Ok(())
+}
+
 #[inline(always)]
 fn walk(schema: &Message, bytes: &[u8], depth: u32, mut found_id: impl FnMut(Field<'_>)) -> Result<(), DecodeError> {
     let mut reader = Reader::new(bytes, depth);
@@ -40,7 +65,8 @@ fn walk(schema: &Message, bytes: &[u8], depth: u32, mut found_id: impl FnMut(Fie
         let Some(field) = reader.field()? else { return Ok(()) };
         let Some(known) = schema.field(field.number) else { continue };
         if field.wire_type != known.kind.wire_type() {
-            return Err(DecodeError::WrongType(known.name));
+            packed(known, field)?;
+            continue;
         }
         let value = field.value;
         match known.kind {

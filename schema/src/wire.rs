@@ -65,6 +65,11 @@ impl<'a> Reader<'a> {
         Ok(value)
     }
 
+    /// The next value of a packed list.
+    pub fn packed(&mut self, wire_type: u32) -> Result<Option<&'a [u8]>, DecodeError> {
+        (!self.rest.is_empty()).then(|| self.value(0, wire_type)).transpose()
+    }
+
     #[cold]
     fn skip_group(&mut self, group: u32) -> Result<(), DecodeError> {
         if self.depth >= MAX_DEPTH {
@@ -112,6 +117,18 @@ impl<'a> Reader<'a> {
     }
 }
 
+/// The last value of the field `number`, as far as the message can be read.
+pub fn find(message: &[u8], number: u32) -> Option<&[u8]> {
+    let mut reader = Reader::new(message, 0);
+    let fields = std::iter::from_fn(|| reader.field().ok()?);
+    fields.filter(|field| field.number == number).last().map(|field| field.value)
+}
+
+/// Like [`find`], for a `fixed64`, which is 0 if it is absent.
+pub fn find_fixed64(message: &[u8], number: u32) -> u64 {
+    find(message, number).and_then(|value| value.try_into().ok()).map_or(0, u64::from_le_bytes)
+}
+
 #[inline]
 pub fn put_varint(out: &mut Vec<u8>, mut value: u64) {
     while value >= 0x80 {
@@ -143,6 +160,18 @@ pub fn insert_prefix(out: &mut Vec<u8>, start: usize, number: u32) {
     let length = out.len() - start;
     put_prefix(out, number, length);
     out[start..].rotate_left(length);
+}
+
+/// Makes one packed field of the fields that were written from `start` on.
+pub fn pack(out: &mut Vec<u8>, start: usize, number: u32) {
+    let fields = out.split_off(start);
+    let mut reader = Reader::new(&fields, 0);
+    while let Ok(Some(field)) = reader.field() {
+        out.extend_from_slice(field.value);
+    }
+    if out.len() > start {
+        insert_prefix(out, start, number);
+    }
 }
 
 /// The size of a delimited field with a number below 16.

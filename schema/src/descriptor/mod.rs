@@ -1,6 +1,38 @@
-//! The OTLP trace messages (opentelemetry-proto 1.11) as tables, which drive validation and both JSON directions.
+//! The OTLP messages (opentelemetry-proto 1.11) as tables, which drive validation and both JSON directions.
 
-use crate::wire;
+pub mod logs;
+pub mod metrics;
+pub mod traces;
+
+use crate::{Signal, wire};
+
+/// The messages of one signal that enclose its items, which have the same field numbers in every signal.
+pub struct Tables {
+    pub request: &'static Message,
+    pub resource: &'static Message,
+    pub scope: &'static Message,
+    /// What lies between a scope and its items.
+    pub groups: &'static [&'static Message],
+    pub items: &'static [&'static Message],
+}
+
+impl Tables {
+    pub fn is_item(&self, schema: &Message) -> bool {
+        self.items.iter().any(|&item| std::ptr::eq(schema, item))
+    }
+
+    /// Whether it is an item, or something within the request that has items in it.
+    pub fn holds_items(&self, schema: &Message) -> bool {
+        let mut holders = [&self.resource, &self.scope].into_iter().chain(self.groups).chain(self.items);
+        holders.any(|&holder| std::ptr::eq(schema, holder))
+    }
+}
+
+impl Signal {
+    pub(crate) fn tables(self) -> &'static Tables {
+        self.pick([&traces::TABLES, &logs::TABLES, &metrics::TABLES])
+    }
+}
 
 /// A message's fields, where field number `n` stands at index `n - 1`.
 pub struct Message(pub &'static [Field]);
@@ -23,9 +55,12 @@ pub enum Kind {
     Int32,
     Int64,
     Uint32,
+    Uint64,
+    Sint32,
     Enum(&'static [&'static str]),
     Fixed32,
     Fixed64,
+    Sfixed64,
     Double,
     Message(&'static Message),
     /// A `KeyValue`. Most of a span's bytes are these, so validation has a shortcut for them.
@@ -37,8 +72,9 @@ impl Kind {
     pub fn wire_type(self) -> u32 {
         match self {
             Self::Bool | Self::Int32 | Self::Int64 | Self::Uint32 | Self::Enum(_) | Self::Reserved => wire::VARINT,
+            Self::Uint64 | Self::Sint32 => wire::VARINT,
             Self::Fixed32 => wire::FIXED32,
-            Self::Fixed64 | Self::Double => wire::FIXED64,
+            Self::Fixed64 | Self::Sfixed64 | Self::Double => wire::FIXED64,
             Self::String | Self::Bytes | Self::Id(_) | Self::Message(_) | Self::Attribute => wire::DELIMITED,
         }
     }
@@ -52,7 +88,19 @@ impl Kind {
     }
 }
 
+impl Field {
+    /// Whether its values may stand together in one delimited field, which is how senders write lists of numbers.
+    pub fn is_packable(&self) -> bool {
+        self.repeated && self.kind.wire_type() != wire::DELIMITED
+    }
+}
+
 impl Message {
+    /// The name of the field `number`, or none.
+    pub fn name_of(&self, number: u32) -> &'static str {
+        self.field(number).map_or("", |field| field.name)
+    }
+
     #[inline]
     pub fn field(&self, number: u32) -> Option<&'static Field> {
         self.0.get(number as usize - 1).filter(|field| !matches!(field.kind, Kind::Reserved))
@@ -63,20 +111,15 @@ pub const fn one(name: &'static str, kind: Kind) -> Field {
     Field { name, kind, repeated: false }
 }
 
+/// A field number that is not in use.
+const RESERVED: Field = one("", Kind::Reserved);
+
 pub const fn many(name: &'static str, kind: Kind) -> Field {
     Field { name, kind, repeated: true }
 }
 
-pub static REQUEST: Message = Message(&[many("resourceSpans", Kind::Message(&RESOURCE_SPANS))]);
-
 /// Where OTLP 0.15 to 0.18 let senders put a resource's scopes instead. It has the same wire format.
 pub const LEGACY_SCOPE_FIELD: u32 = 1000;
-
-pub static RESOURCE_SPANS: Message = Message(&[
-    one("resource", Kind::Message(&RESOURCE)),
-    many("scopeSpans", Kind::Message(&SCOPE_SPANS)),
-    one("schemaUrl", Kind::String),
-]);
 
 static RESOURCE: Message = Message(&[
     many("attributes", Kind::Attribute),
@@ -91,67 +134,11 @@ static ENTITY_REF: Message = Message(&[
     many("descriptionKeys", Kind::String),
 ]);
 
-pub static SCOPE_SPANS: Message = Message(&[
-    one("scope", Kind::Message(&SCOPE)),
-    many("spans", Kind::Message(&SPAN)),
-    one("schemaUrl", Kind::String),
-]);
-
 static SCOPE: Message = Message(&[
     one("name", Kind::String),
     one("version", Kind::String),
     many("attributes", Kind::Attribute),
     one("droppedAttributesCount", Kind::Uint32),
-]);
-
-const SPAN_KINDS: &[&str] = &[
-    "SPAN_KIND_UNSPECIFIED",
-    "SPAN_KIND_INTERNAL",
-    "SPAN_KIND_SERVER",
-    "SPAN_KIND_CLIENT",
-    "SPAN_KIND_PRODUCER",
-    "SPAN_KIND_CONSUMER",
-];
-
-pub static SPAN: Message = Message(&[
-    one("traceId", Kind::Id(16)),
-    one("spanId", Kind::Id(8)),
-    one("traceState", Kind::String),
-    one("parentSpanId", Kind::Id(8)),
-    one("name", Kind::String),
-    one("kind", Kind::Enum(SPAN_KINDS)),
-    one("startTimeUnixNano", Kind::Fixed64),
-    one("endTimeUnixNano", Kind::Fixed64),
-    many("attributes", Kind::Attribute),
-    one("droppedAttributesCount", Kind::Uint32),
-    many("events", Kind::Message(&EVENT)),
-    one("droppedEventsCount", Kind::Uint32),
-    many("links", Kind::Message(&LINK)),
-    one("droppedLinksCount", Kind::Uint32),
-    one("status", Kind::Message(&STATUS)),
-    one("flags", Kind::Fixed32),
-]);
-
-static EVENT: Message = Message(&[
-    one("timeUnixNano", Kind::Fixed64),
-    one("name", Kind::String),
-    many("attributes", Kind::Attribute),
-    one("droppedAttributesCount", Kind::Uint32),
-]);
-
-static LINK: Message = Message(&[
-    one("traceId", Kind::Id(16)),
-    one("spanId", Kind::Id(8)),
-    one("traceState", Kind::String),
-    many("attributes", Kind::Attribute),
-    one("droppedAttributesCount", Kind::Uint32),
-    one("flags", Kind::Fixed32),
-]);
-
-static STATUS: Message = Message(&[
-    one("", Kind::Reserved),
-    one("message", Kind::String),
-    one("code", Kind::Enum(&["STATUS_CODE_UNSET", "STATUS_CODE_OK", "STATUS_CODE_ERROR"])),
 ]);
 
 pub static KEY_VALUE: Message =

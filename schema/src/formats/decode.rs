@@ -6,7 +6,7 @@ use super::json_keys::encoding_of;
 use super::node::{Node, json, protobuf, thrift};
 use super::request::Request;
 use super::{Encoding, flat, jaeger, zipkin};
-use crate::{DecodeError, Parsed, SpanBatch, text};
+use crate::{DecodeError, Parsed, Signal, SpanBatch, text};
 
 /// The first byte of a list of structs. Zipkin's oldest clients send a single span instead.
 const THRIFT_LIST: u8 = 12;
@@ -36,12 +36,23 @@ impl Encoding {
         }
     }
 
+    /// The same for any signal that it [carries](Encoding::carries).
+    pub fn decode_as(self, signal: Signal, message: impl Into<Bytes>) -> Result<Parsed, DecodeError> {
+        let bytes: Bytes = message.into();
+        match self {
+            _ if signal == Signal::Traces => self.decode(bytes),
+            Self::OtlpJson if !bytes.is_empty() => {
+                let json = text::decode_json(&bytes);
+                Ok(decode_otlp_json(signal, &json.text)?.with_repaired_text(json.is_repaired))
+            }
+            Self::OtlpProto | Self::OtlpJson => SpanBatch::parse_as(signal, bytes),
+            _ => Err(DecodeError::OnlyTraces(self, signal)),
+        }
+    }
+
     fn decode_json(self, text: &str) -> Result<Parsed, DecodeError> {
         if self == Self::OtlpJson {
-            return match crate::json::read_document(text)? {
-                (_, keys) if keys.are_all_unknown() => Err(DecodeError::NotTraces),
-                (request, _) => request.parse(),
-            };
+            return decode_otlp_json(Signal::Traces, text);
         }
         let tree = json::read(text)?;
         // Their IDs are spelt alike, so the one would pass for a bare span of the other.
@@ -63,6 +74,13 @@ impl Encoding {
             _ => flat::read(node, &mut request),
         }
         request.finish()
+    }
+}
+
+fn decode_otlp_json(signal: Signal, text: &str) -> Result<Parsed, DecodeError> {
+    match crate::json::read_document(signal, text)? {
+        (_, keys) if keys.are_all_unknown() => Err(DecodeError::not_of(signal)),
+        (request, _) => request.parse(),
     }
 }
 

@@ -29,7 +29,7 @@ impl Encoding {
     }
 
     /// The batch as messages: one, one per resource for Jaeger's Thrift, or one per span where a message holds no more.
-    /// `None` if the encoding is only read.
+    /// `None` if the encoding is only read, or does not [carry](Encoding::carries) the batch's signal.
     pub fn encode(self, batch: &SpanBatch) -> Option<Vec<Vec<u8>>> {
         let groups = || {
             let parts: Vec<SpanParts<'_>> = batch.parts().collect();
@@ -42,6 +42,7 @@ impl Encoding {
         let per_span =
             |write: fn(&Origin, &Span) -> Vec<u8>| each(&groups()).map(|(origin, span)| write(origin, span)).collect();
         Some(match self {
+            _ if !self.carries(batch.signal()) => return None,
             Self::OtlpProto => vec![batch.otlp().to_vec()],
             Self::OtlpJson => vec![json::from_batch(batch).to_string().into()],
             Self::JaegerProto => per_span(jaeger::write::protobuf),

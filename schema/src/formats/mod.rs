@@ -14,6 +14,6 @@ mod text_tags;
 mod zipkin;
 
 pub use self::decode::{agent_datagram, jaeger_post_spans};
-pub use self::detect::detect;
+pub use self::detect::{detect, detect_as, detect_signal};
 use self::origin::Origin;
 pub use crate::encoding::Encoding;

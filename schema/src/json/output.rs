@@ -1,28 +1,28 @@
-//! The protobuf that JSON is converted to, without the spans that hold an unusable value.
+//! The protobuf that JSON is converted to, without the items that hold an unusable value.
 
-use crate::descriptor::{Message, RESOURCE_SPANS, SCOPE_SPANS, SPAN};
-use crate::{Batch, DecodeError, Parsed, Refusal, layout, wire};
+use crate::descriptor::Message;
+use crate::{Batch, DecodeError, Parsed, Refusal, Signal, layout, wire};
 
 #[derive(Default)]
 pub struct Output {
+    pub signal: Signal,
     pub bytes: Vec<u8>,
     /// Whether a value was kept in another type or left out.
     pub has_repaired_value: bool,
     pub refused: Option<Refusal>,
-    /// How many spans `bytes` holds.
-    spans: u64,
-    /// What is wrong with the innermost span, scope or resource that is being written.
+    /// How many items `bytes` holds.
+    items: u64,
+    /// What is wrong with the innermost item, scope or resource that is being written.
     fault: Option<String>,
 }
 
-/// Whether it is a span, or a scope or resource with its spans.
-pub fn holds_spans(schema: &Message) -> bool {
-    [&SPAN, &SCOPE_SPANS, &RESOURCE_SPANS].into_iter().any(|holder| std::ptr::eq(schema, holder))
+fn parents(signal: Signal) -> &'static str {
+    if signal == Signal::Metrics { "resource, scope or metric" } else { "resource or scope" }
 }
 
 impl Output {
-    pub fn with_capacity(bytes: usize) -> Self {
-        Self { bytes: Vec::with_capacity(bytes), ..Self::default() }
+    pub fn new(signal: Signal, bytes: usize) -> Self {
+        Self { signal, bytes: Vec::with_capacity(bytes), ..Self::default() }
     }
 
     /// Writes the message that `fill` writes the fields of.
@@ -33,39 +33,40 @@ impl Output {
         fill: impl FnOnce(&mut Self) -> Result<(), E>,
     ) -> Result<(), E> {
         let start = self.bytes.len();
-        if !holds_spans(schema) {
+        let signal = self.signal;
+        if !signal.tables().holds_items(schema) {
             fill(self)?;
             wire::insert_prefix(&mut self.bytes, start, number);
             return Ok(());
         }
-        let spans_before = self.spans;
+        let items_before = self.items;
         let outer_fault = self.fault.take();
         fill(self)?;
-        let is_span = std::ptr::eq(schema, &SPAN);
-        self.spans += u64::from(is_span);
+        let is_item = signal.tables().is_item(schema);
+        self.items += u64::from(is_item);
         let Some(fault) = std::mem::replace(&mut self.fault, outer_fault) else {
             wire::insert_prefix(&mut self.bytes, start, number);
             return Ok(());
         };
-        for _ in spans_before..self.spans {
-            Refusal::count(&mut self.refused, || match is_span {
-                true => format!("{} is invalid: {fault}", layout::describe(&self.bytes[start..])),
-                false => format!("a span has an invalid resource or scope: {fault}"),
+        for _ in items_before..self.items {
+            Refusal::count(&mut self.refused, || match is_item {
+                true => format!("{} is invalid: {fault}", layout::describe(signal, &self.bytes[start..], &[])),
+                false => format!("a {} has an invalid {}: {fault}", signal.item(), parents(signal)),
             });
         }
-        self.spans = spans_before;
+        self.items = items_before;
         self.bytes.truncate(start);
         Ok(())
     }
 
-    /// Refuses the span that is being written, or the spans of the scope or resource.
+    /// Refuses the item that is being written, or the items of the scope or resource.
     pub fn refuse(&mut self, fault: impl FnOnce() -> String) {
         self.fault.get_or_insert_with(fault);
     }
 
     /// Validates what was written.
     pub fn parse(self) -> Result<Parsed, DecodeError> {
-        let mut parsed = Batch::parse(self.bytes)?;
+        let mut parsed = Batch::parse_as(self.signal, self.bytes)?;
         parsed.refused = Refusal::join(self.refused, parsed.refused);
         parsed.repairs.values = self.has_repaired_value;
         Ok(parsed)

@@ -5,17 +5,22 @@ use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqA
 use super::key::same_key;
 use super::loose;
 use super::nearest::{self, Plain, is_any_value};
-use super::output::{Output, holds_spans};
+use super::output::Output;
 use super::scalar::{self, Scalar};
-use crate::descriptor::{Field, Kind, Message, REQUEST, SPAN};
-use crate::{Batch, DecodeError, Parsed, text, wire};
+use crate::descriptor::{Field, Kind, Message};
+use crate::{Batch, DecodeError, Parsed, Signal, text, wire};
 
 impl Batch {
     /// Like [`Batch::parse`], for OTLP JSON. A value that does not fit its type is kept as nearly as possible,
     /// or else makes its span invalid.
     pub fn parse_json(request: &[u8]) -> Result<Parsed, DecodeError> {
+        Self::parse_json_as(Signal::Traces, request)
+    }
+
+    /// The same for any signal.
+    pub fn parse_json_as(signal: Signal, request: &[u8]) -> Result<Parsed, DecodeError> {
         let json = text::decode_json(request);
-        Ok(read_request(&json.text)?.parse()?.with_repaired_text(json.is_repaired))
+        Ok(read_request(signal, &json.text)?.parse()?.with_repaired_text(json.is_repaired))
     }
 }
 
@@ -25,33 +30,33 @@ impl Batch {
 /// Unknown keys are ignored, but an object with only those is an error, since success would hide a loss. So is a span
 /// that cannot be converted, which [`Batch::parse_json`] would leave out and report.
 pub fn to_protobuf(json: &[u8]) -> Result<Vec<u8>, DecodeError> {
-    let out = read_request(&text::decode_json(json).text)?;
+    let out = read_request(Signal::Traces, &text::decode_json(json).text)?;
     match out.refused {
         Some(refused) => Err(DecodeError::Json(refused.reason)),
         None => Ok(out.bytes),
     }
 }
 
-fn read_request(json: &str) -> Result<Output, DecodeError> {
-    match convert(json, false)? {
-        (_, keys) if keys.are_all_unknown() => Err(DecodeError::NotTraces),
+fn read_request(signal: Signal, json: &str) -> Result<Output, DecodeError> {
+    match convert(signal, json, false)? {
+        (_, keys) if keys.are_all_unknown() => Err(DecodeError::not_of(signal)),
         (request, _) => Ok(request),
     }
 }
 
 /// The same for a file or a record, which may also be a list of requests or an API's answer, and have short IDs.
-pub fn read_document(json: &str) -> Result<(Output, Keys), DecodeError> {
-    convert(json, true)
+pub fn read_document(signal: Signal, json: &str) -> Result<(Output, Keys), DecodeError> {
+    convert(signal, json, true)
 }
 
-fn convert(json: &str, is_document: bool) -> Result<(Output, Keys), DecodeError> {
-    let mut out = Output::with_capacity(json.len() / 2);
+fn convert(signal: Signal, json: &str, is_document: bool) -> Result<(Output, Keys), DecodeError> {
+    let mut out = Output::new(signal, json.len() / 2);
     let converted = match append(json, is_document, &mut out) {
         Ok(keys) => Ok((out, keys)),
         // The first error is kept, since it has the position in the text as it was sent.
         Err(error) if error.is_syntax() => {
             drop(out);
-            convert_loosely(json, is_document).ok_or(error)
+            convert_loosely(signal, json, is_document).ok_or(error)
         }
         Err(error) => Err(error),
     };
@@ -59,9 +64,9 @@ fn convert(json: &str, is_document: bool) -> Result<(Output, Keys), DecodeError>
 }
 
 #[cold]
-fn convert_loosely(json: &str, is_document: bool) -> Option<(Output, Keys)> {
+fn convert_loosely(signal: Signal, json: &str, is_document: bool) -> Option<(Output, Keys)> {
     let quoted = loose::quote_non_finite_numbers(json);
-    let mut out = Output::default();
+    let mut out = Output::new(signal, 0);
     out.has_repaired_value = quoted.len() != json.len();
     let mut keys = Keys::default();
     for request in loose::documents(&quoted) {
@@ -76,7 +81,7 @@ fn convert_loosely(json: &str, is_document: bool) -> Option<(Output, Keys)> {
 
 fn append(request: &str, is_document: bool, out: &mut Output) -> serde_json::Result<Keys> {
     let mut parser = serde_json::Deserializer::from_str(request);
-    let keys = Object { schema: &REQUEST, is_document, out }.deserialize(&mut parser)?;
+    let keys = Object { schema: out.signal.tables().request, is_document, out }.deserialize(&mut parser)?;
     parser.end()?;
     Ok(keys)
 }
@@ -125,14 +130,14 @@ impl<'de> Visitor<'de> for Object<'_> {
     type Value = Keys;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an object with `resourceSpans`")
+        write!(f, "an object with `{}`", self.schema.name_of(1))
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut requests: A) -> Result<Keys, A::Error> {
         let mut keys = Keys::default();
         while let Some(inner) = requests.next_element_seed(Object { out: self.out, ..self })? {
             if inner.are_all_unknown() {
-                return Err(de::Error::custom("an element of the list has no `resourceSpans`"));
+                return Err(de::Error::custom(format!("an element of the list has no `{}`", self.schema.name_of(1))));
             }
             keys.add(inner);
         }
@@ -141,8 +146,10 @@ impl<'de> Visitor<'de> for Object<'_> {
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Keys, A::Error> {
         let mut keys = Keys::default();
-        let is_outermost = self.is_document && std::ptr::eq(self.schema, &REQUEST);
-        while let Some(found) = map.next_key_seed(Key { schema: self.schema, is_outermost })? {
+        let signal = self.out.signal;
+        let is_outermost =
+            self.is_document && signal == Signal::Traces && std::ptr::eq(self.schema, signal.tables().request);
+        while let Some(found) = map.next_key_seed(Key { signal, schema: self.schema, is_outermost })? {
             match found {
                 Found::Field(number, field) => {
                     keys.known = true;
@@ -162,6 +169,7 @@ impl<'de> Visitor<'de> for Object<'_> {
 }
 
 struct Key {
+    signal: Signal,
     schema: &'static Message,
     is_outermost: bool,
 }
@@ -192,6 +200,8 @@ impl Visitor<'_> for Key {
         let key = match key {
             // The names that scopes had before OTLP 0.15. Ignoring them would drop their spans.
             _ if key.len() > 20 && same_key(key, "instrumentationLibrarySpans") => "scopeSpans",
+            _ if key.len() > 20 && same_key(key, "instrumentationLibraryLogs") => "scopeLogs",
+            _ if key.len() > 20 && same_key(key, "instrumentationLibraryMetrics") => "scopeMetrics",
             _ if key.len() > 20 && same_key(key, "instrumentationLibrary") => "scope",
             // From Tempo's API, and from version 3 of Jaeger's.
             "batches" if self.is_outermost => "resourceSpans",
@@ -203,13 +213,40 @@ impl Visitor<'_> for Key {
             .or_else(|| fields().find(|(_, field)| same_key(key, field.name)));
         match found {
             Some((number, field)) => Ok(Found::Field(number, field)),
-            None if !std::ptr::eq(self.schema, &REQUEST)
-                && ["spans", "scopeSpans"].iter().any(|name| same_key(key, name)) =>
-            {
-                Err(E::custom("spans belong in `resourceSpans`, `scopeSpans`, `spans`, and these would be ignored"))
+            None if !std::ptr::eq(self.schema, self.signal.tables().request) => {
+                let (names, place) = keys_with_items(self.signal);
+                match names.iter().any(|name| same_key(key, name)) {
+                    true => {
+                        Err(E::custom(format!("{} belong in {place}, and these would be ignored", self.signal.items())))
+                    }
+                    false => Ok(Found::Unknown),
+                }
             }
             None => Ok(Found::Unknown),
         }
+    }
+}
+
+/// The keys that hold a signal's items, today or in early versions of OTLP, and where they belong.
+fn keys_with_items(signal: Signal) -> (&'static [&'static str], &'static str) {
+    match signal {
+        Signal::Traces => (&["spans", "scopeSpans"], "`resourceSpans`, `scopeSpans`, `spans`"),
+        Signal::Logs => (&["logRecords", "scopeLogs", "logs"], "`resourceLogs`, `scopeLogs`, `logRecords`"),
+        Signal::Metrics => (
+            &[
+                "dataPoints",
+                "metrics",
+                "scopeMetrics",
+                "intGauge",
+                "intSum",
+                "intHistogram",
+                "doubleGauge",
+                "doubleSum",
+                "doubleHistogram",
+                "doubleSummary",
+            ],
+            "`resourceMetrics`, `scopeMetrics`, `metrics`, a kind such as `gauge`, `dataPoints`",
+        ),
     }
 }
 
@@ -250,15 +287,14 @@ impl Value<'_> {
     /// Refuses the spans that the value belongs to. If it stands in place of an unknown number of them, that is all.
     fn unusable<E: de::Error>(self, found: Unexpected<'_>) -> Result<(), E> {
         let (expected, name) = (self.expected(), self.field.name);
+        let tables = self.out.signal.tables();
         let fault = || format!("expected {expected} for `{name}`");
         match self.field.kind.message() {
-            Some(schema) if std::ptr::eq(schema, &SPAN) && !self.is_list => {
-                self.out.message(self.number, schema, |out| {
-                    out.refuse(fault);
-                    Ok(())
-                })
-            }
-            Some(schema) if holds_spans(schema) => Err(E::invalid_type(found, &self)),
+            Some(schema) if tables.is_item(schema) && !self.is_list => self.out.message(self.number, schema, |out| {
+                out.refuse(fault);
+                Ok(())
+            }),
+            Some(schema) if tables.holds_items(schema) => Err(E::invalid_type(found, &self)),
             _ => {
                 self.out.refuse(fault);
                 Ok(())
@@ -287,6 +323,10 @@ impl<'de> Visitor<'de> for Value<'_> {
     }
 
     fn visit_unit<E: de::Error>(self) -> Result<(), E> {
+        // Leaving it out of a histogram would move the buckets after it.
+        if self.field.is_packable() && !self.is_list {
+            return self.unusable(Unexpected::Unit);
+        }
         // In an array of values it holds a place. Anywhere else it is the same as nothing.
         if self.field.repeated && !self.is_list && self.field.kind.message().is_some_and(is_any_value) {
             wire::put_delimited(&mut self.out.bytes, self.number, &[]);
@@ -321,7 +361,11 @@ impl<'de> Visitor<'de> for Value<'_> {
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<(), A::Error> {
         if self.is_list {
+            let start = self.out.bytes.len();
             while items.next_element_seed(Value { is_list: false, out: self.out, ..self })?.is_some() {}
+            if self.field.is_packable() {
+                wire::pack(&mut self.out.bytes, start, self.number);
+            }
             return Ok(());
         }
         if is_any_value(self.parent) {

@@ -49,10 +49,10 @@ pub fn expected(kind: Kind) -> &'static str {
         Kind::Bytes => "base64",
         Kind::Id(_) => "hex digits",
         Kind::Bool => "true or false",
-        Kind::Int32 | Kind::Enum(_) => "a 32-bit integer",
-        Kind::Int64 => "a 64-bit integer",
+        Kind::Int32 | Kind::Sint32 | Kind::Enum(_) => "a 32-bit integer",
+        Kind::Int64 | Kind::Sfixed64 => "a 64-bit integer",
         Kind::Uint32 | Kind::Fixed32 => "an unsigned 32-bit integer",
-        Kind::Fixed64 => "an unsigned 64-bit integer",
+        Kind::Uint64 | Kind::Fixed64 => "an unsigned 64-bit integer",
         Kind::Double => "a number",
         Kind::Message(_) | Kind::Attribute => "an object",
     }
@@ -81,6 +81,12 @@ fn write_value(out: &mut Vec<u8>, kind: Kind, value: Scalar<'_>) -> Option<()> {
         (Kind::Int32 | Kind::Enum(_), _) => wire::put_varint(out, i64::from(integer::<i32>(value)?) as u64),
         (Kind::Int64, _) => wire::put_varint(out, integer::<i64>(value)? as u64),
         (Kind::Uint32, _) => wire::put_varint(out, integer::<u32>(value)?.into()),
+        (Kind::Uint64, _) => wire::put_varint(out, integer::<u64>(value)?),
+        (Kind::Sint32, _) => {
+            let number = integer::<i32>(value)?;
+            wire::put_varint(out, ((number << 1) ^ (number >> 31)).cast_unsigned().into());
+        }
+        (Kind::Sfixed64, _) => out.extend(integer::<i64>(value)?.to_le_bytes()),
         (Kind::Fixed32, _) => out.extend(integer::<u32>(value)?.to_le_bytes()),
         (Kind::Fixed64, _) => out.extend(integer::<u64>(value)?.to_le_bytes()),
         (Kind::Double, _) => out.extend(float(value)?.to_le_bytes()),

@@ -3,14 +3,14 @@ use base64::engine::general_purpose::STANDARD;
 use serde_json::{Map, Value};
 
 use crate::Batch;
-use crate::descriptor::{ANY_VALUE, Kind, Message, REQUEST};
-use crate::wire::Reader;
+use crate::descriptor::{ANY_VALUE, Kind, Message};
+use crate::wire::{DELIMITED, Reader};
 
 /// The batch as OTLP JSON. Unknown protobuf fields have no name there and are left out.
 pub fn from_batch(batch: &Batch) -> Value {
     let mut request = Map::new();
     // Regrouping brings scopes under their current field number.
-    merge(&REQUEST, batch.filter(|_| true).otlp(), &mut request);
+    merge(batch.signal().tables().request, batch.filter(|_| true).otlp(), &mut request);
     request.into()
 }
 
@@ -25,6 +25,13 @@ fn merge(schema: &'static Message, bytes: &[u8], object: &mut Map<String, Value>
         let mut slot =
             object.entry(field.name).or_insert_with(|| if field.repeated { Value::Array(vec![]) } else { Value::Null });
         if let Value::Array(items) = slot {
+            if field.is_packable() && found.wire_type == DELIMITED {
+                let mut values = Reader::new(found.value, 0);
+                while let Ok(Some(value)) = values.packed(field.kind.wire_type()) {
+                    items.push(scalar(field.kind, value));
+                }
+                continue;
+            }
             let index = items.len();
             items.push(Value::Null);
             slot = &mut items[index];
@@ -51,6 +58,9 @@ fn scalar(kind: Kind, bytes: &[u8]) -> Value {
         Kind::Int32 | Kind::Enum(_) => (varint() as i32).into(),
         Kind::Int64 => (varint() as i64).to_string().into(),
         Kind::Uint32 => (varint() as u32).into(),
+        Kind::Uint64 => varint().to_string().into(),
+        Kind::Sint32 => ((varint() as u32 >> 1).cast_signed() ^ -(varint() as i32 & 1)).into(),
+        Kind::Sfixed64 => fixed64().cast_signed().to_string().into(),
         Kind::Fixed32 => u32::from_le_bytes(bytes.try_into().unwrap_or_default()).into(),
         Kind::Fixed64 => fixed64().to_string().into(),
         Kind::Double => double(f64::from_bits(fixed64())),
