@@ -7,6 +7,7 @@ pub mod net;
 pub mod postgres;
 pub mod process;
 pub mod prometheus;
+pub mod prometheus_otlp;
 pub mod tools;
 pub mod zipkin;
 

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail};
 use crate::process::{output, run};
 use crate::workspace;
 
-pub const NAMES: [&str; 18] = [
+pub const NAMES: [&str; 19] = [
     "kafka",
     "managed-kafka",
     "wrong-clock",
@@ -20,6 +20,7 @@ pub const NAMES: [&str; 18] = [
     "zipkin",
     "otelcol",
     "prometheus",
+    "prometheus-otlp",
     "promtool",
     "nats-server",
     "compose-check",
@@ -52,13 +53,19 @@ pub fn which(name: &str) -> Result<PathBuf> {
         .join("clock.so")),
         "zipkin" => Ok(cached(name, &server, |into| jars(&server, into))?.join("zipkin-server-exec.jar")),
         "postgres" => postgres(),
-        "jaeger" => go_program(name, &server, "github.com/jaegertracing/jaeger/cmd/jaeger"),
-        "otelcol" | "compose-check" | "msk-signer" => go_program(name, &server, "."),
+        "jaeger" => go_program(name, &server, &["github.com/jaegertracing/jaeger/cmd/jaeger"]),
+        "otelcol" | "compose-check" | "msk-signer" => go_program(name, &server, &["."]),
+        // Service discovery would bring in every cloud's SDK, and debug information would slow the link.
+        "prometheus-otlp" => go_program(
+            name,
+            &server,
+            &["-tags=remove_all_sd", "-ldflags=-s -w", "github.com/prometheus/prometheus/cmd/prometheus"],
+        ),
         "prometheus" | "promtool" => debian_program(name, "usr/bin", &["prometheus", "promtool"]),
         "nats-server" => debian_program(name, "usr/sbin", &[name]),
         "python" => python(name, &server),
         "python-legacy" | "python-instrument" => python(name, &client),
-        "go-client" => go_program(name, &client, "."),
+        "go-client" => go_program(name, &client, &["."]),
         "node-client" => cached(name, &client, |into| {
             output(Command::new("cp").arg("-r").arg(client.join(".")).arg(into))?;
             output(Command::new(need("npm", "npm")?).current_dir(into).args(["ci", "--ignore-scripts"])).map(drop)
@@ -159,14 +166,15 @@ fn on_path(program: &str) -> Option<PathBuf> {
     std::env::split_paths(&std::env::var_os("PATH")?).map(|folder| folder.join(program)).find(|path| path.is_file())
 }
 
-fn go_program(name: &str, source: &Path, package: &str) -> Result<PathBuf> {
+/// `arguments` are flags of `go build`, and then the package.
+fn go_program(name: &str, source: &Path, arguments: &[&str]) -> Result<PathBuf> {
     let folder = cached(name, source, |into| {
         let go = on_path("go").context("Go 1.26 or later is missing; install it from https://go.dev/dl")?;
         run(Command::new(go)
             .current_dir(source)
             .args(["build", "-buildvcs=false", "-o"])
             .arg(into.join(name))
-            .arg(package))
+            .args(arguments))
     });
     Ok(folder?.join(name))
 }
