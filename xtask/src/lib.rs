@@ -8,6 +8,7 @@ pub mod postgres;
 pub mod process;
 pub mod prometheus;
 pub mod prometheus_otlp;
+pub mod sdk;
 pub mod tools;
 pub mod zipkin;
 

@@ -72,7 +72,8 @@ pub fn which(name: &str) -> Result<PathBuf> {
         }),
         "java-client" => cached(name, &client, |into| {
             jars(&client, into)?;
-            compile_java(&client.join("Client.java"), Path::new("*"), into)
+            compile_java(&client.join("Client.java"), Path::new("*"), into)?;
+            compile_java(&client.join("Signals.java"), Path::new("*"), into)
         }),
         _ => bail!("unknown program `{name}`; choose from {}", NAMES.join(", ")),
     }

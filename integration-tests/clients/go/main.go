@@ -24,6 +24,8 @@ func main() {
 		sendWithJaeger(mode, argument)
 	case "otlp-http", "otlp-grpc":
 		sendWithOpenTelemetry(mode, argument)
+	case "signals":
+		sendSignals(argument)
 	case "sample":
 		sample(argument)
 	case "encode":
