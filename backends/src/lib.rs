@@ -1,4 +1,4 @@
-//! Storers that send spans to a tracing backend.
+//! Storers that send spans, logs and metrics to a backend.
 #![warn(missing_docs)]
 
 mod answer;
@@ -6,6 +6,7 @@ mod exhaustion;
 mod headers;
 mod lines;
 mod proxy;
+mod refusals;
 mod remote;
 mod settings;
 mod success;
@@ -18,13 +19,14 @@ use std::sync::Arc;
 use spanferry_schema::{Outage, StoreError, Storer};
 
 use self::lines::Lines;
+pub use self::refusals::{MetricsRefusal, is_not_served};
 pub use self::settings::{BackendError, BackendSettings, Compression};
 use self::url::Destination;
 pub use self::url::{BackendUrl, StoreUrl};
 
 /// The storer for a backend's URL. It connects at the first batch.
 pub fn open(settings: &BackendSettings) -> Result<Arc<dyn Storer>, BackendError> {
-    Ok(match BackendUrl::parse(&settings.url).into_destination()? {
+    Ok(match BackendUrl::parse(&settings.url).destination(settings.signal)? {
         Destination::File(path) => Arc::new(Lines::File(path)),
         Destination::Stdout => Arc::new(Lines::Stdout),
         Destination::Remote(url, protocol) => Arc::new(remote::Remote::new(url, protocol, settings)?),

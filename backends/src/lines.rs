@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use spanferry_schema::{Batch, StoreError, Stored, Storer, async_trait, json};
+use spanferry_schema::{Batch, Signal, StoreError, Stored, Storer, async_trait, json};
 
 use crate::blocking;
 
@@ -29,6 +29,10 @@ impl Storer for Lines {
             written.map(|()| Stored::ALL).map_err(|error| io::Error::other(format!("cannot write to {name}: {error}")))
         })
         .await
+    }
+
+    fn takes(&self, _: Signal) -> bool {
+        true
     }
 }
 

@@ -9,7 +9,9 @@ use http::header::{CONTENT_ENCODING, CONTENT_TYPE, TE};
 use http::{HeaderName, HeaderValue};
 use parking_lot::Mutex;
 use reqwest::Url;
-use spanferry_schema::{Batch, Encoding, Forwarded, Outage, Refusal, StoreError, Stored, Storer, async_trait, grpc};
+use spanferry_schema::{
+    Batch, Encoding, Forwarded, Outage, Refusal, Signal, StoreError, Stored, Storer, async_trait, grpc,
+};
 
 use crate::answer::Answer;
 use crate::exhaustion::Exhaustion;
@@ -31,6 +33,7 @@ const EMPTY_THRIFT_BATCH: &[u8] = b"\x0c\0\x01\x0b\0\x01\0\0\0\0\0\x0f\0\x02\x0c
 
 pub struct Remote {
     transport: Transport,
+    signal: Signal,
     protocol: Protocol,
     compression: Compression,
     headers: Headers,
@@ -43,6 +46,7 @@ impl Remote {
     pub fn new(url: Url, protocol: Protocol, settings: &BackendSettings) -> Result<Self, BackendError> {
         Ok(Self {
             transport: Transport::new(url, protocol == Protocol::OtlpGrpc, settings)?,
+            signal: settings.signal,
             protocol,
             compression: settings.compression,
             headers: Headers::new(settings)?,
@@ -139,6 +143,9 @@ impl Remote {
 #[async_trait]
 impl Storer for Remote {
     async fn store(&self, batch: Batch) -> Result<Stored, StoreError> {
+        if !self.takes(batch.signal()) {
+            return Err(StoreError::not_taken(batch.signal()));
+        }
         let forwarded = batch.forwarded().clone();
         let encoding = match self.protocol {
             Protocol::OtlpHttp | Protocol::OtlpGrpc => return self.send(batch.otlp().clone(), &forwarded).await,
@@ -160,6 +167,10 @@ impl Storer for Remote {
         let add =
             |all: Stored, one: Stored| std::future::ready(Ok(Stored::except(Refusal::join(all.refused, one.refused))));
         answers.try_fold(Stored::ALL, add).await
+    }
+
+    fn takes(&self, signal: Signal) -> bool {
+        signal == self.signal
     }
 }
 

@@ -1,6 +1,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use spanferry_schema::Signal;
 use spanferry_support::{FileError, Secret};
 
 /// Where a backend is, and how to talk to it. It has no `Debug`, since a URL may hold a password.
@@ -10,6 +11,8 @@ pub struct BackendSettings {
     /// `http(s)://` for OTLP/HTTP, `grpc(s)://` for OTLP/gRPC, `zipkin+http(s)://` for Zipkin and `jaeger+http(s)://`
     /// for Jaeger's Thrift, where a bare host gets the usual path; `file:PATH` or `stdout` for lines of OTLP JSON.
     pub url: String,
+    /// What is sent there, traces by default. Logs and metrics need OTLP, a file or `stdout`.
+    pub signal: Signal,
     /// How long one request may take.
     pub timeout: Duration,
     /// How requests are compressed.
@@ -31,6 +34,7 @@ impl BackendSettings {
     pub fn new(url: impl Into<String>) -> Self {
         Self {
             url: url.into(),
+            signal: Signal::Traces,
             timeout: Duration::from_secs(30),
             compression: Compression::None,
             headers: Vec::new(),

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use reqwest::Url;
-use spanferry_schema::grpc;
+use spanferry_schema::Signal;
 
 use crate::BackendError;
 
@@ -14,8 +14,6 @@ pub struct BackendUrl<'a> {
     scheme: String,
     place: &'a str,
     store: Option<StoreUrl<'a>>,
-    /// Or why this crate cannot send there.
-    destination: Result<Destination, String>,
 }
 
 /// One of Spanferry's own stores, which `spanferry-store` opens.
@@ -48,7 +46,7 @@ impl<'a> BackendUrl<'a> {
         let (scheme, rest) = text.split_once(':').unwrap_or((text, ""));
         let scheme = scheme.to_ascii_lowercase();
         let place = place(&scheme, rest);
-        Self { text, scheme, place, store: store(text.trim()), destination: destination(text.trim()) }
+        Self { text, scheme, place, store: store(text.trim()) }
     }
 
     /// As it was given, with any secret.
@@ -89,8 +87,25 @@ impl<'a> BackendUrl<'a> {
         self.store
     }
 
-    pub(crate) fn into_destination(self) -> Result<Destination, BackendError> {
-        self.destination.map_err(BackendError::Url)
+    /// The URL at which the same place takes `signal`, if that can be told. A path that ends in that of one of OTLP's
+    /// signals gets the other's ending, and any other path is taken to be for traces.
+    pub fn for_signal(&self, signal: Signal) -> Option<String> {
+        let text = self.text.trim();
+        let (start, query) = text.split_at(text.find(['?', '#']).unwrap_or(text.len()));
+        let base = Signal::ALL.iter().find_map(|other| start.trim_end_matches('/').strip_suffix(other.http_path()));
+        let is_bare = self.place.trim_end_matches('/') == self.authority();
+        match (destination(text, signal), base) {
+            (Ok(Destination::Remote(_, Protocol::OtlpHttp)), Some(base)) if !is_bare => {
+                Some(format!("{base}{}{query}", signal.http_path()))
+            }
+            _ if signal == Signal::Traces => Some(text.into()),
+            (Ok(Destination::Remote(..)), _) => is_bare.then(|| text.into()),
+            (found, _) => found.ok().map(|_| text.into()),
+        }
+    }
+
+    pub(crate) fn destination(&self, signal: Signal) -> Result<Destination, BackendError> {
+        destination(self.text.trim(), signal).map_err(BackendError::Url)
     }
 }
 
@@ -111,12 +126,12 @@ fn store(text: &str) -> Option<StoreUrl<'_>> {
     }
 }
 
-fn destination(text: &str) -> Result<Destination, String> {
+fn destination(text: &str, signal: Signal) -> Result<Destination, String> {
     match text.strip_prefix("file:").map(local_path) {
         Some("") => Err("`file:` needs a path".into()),
         Some(path) => Ok(Destination::File(path.into())),
         None if text.trim_end_matches(':').eq_ignore_ascii_case("stdout") => Ok(Destination::Stdout),
-        None => endpoint(text).map(|(url, protocol)| Destination::Remote(url, protocol)),
+        None => endpoint(text, signal).map(|(url, protocol)| Destination::Remote(url, protocol)),
     }
 }
 
@@ -125,13 +140,16 @@ fn local_path(rest: &str) -> &str {
 }
 
 /// The URL to post to, and what it speaks.
-fn endpoint(text: &str) -> Result<(Url, Protocol), String> {
+fn endpoint(text: &str, signal: Signal) -> Result<(Url, Protocol), String> {
     let (scheme, rest) = text.split_once("://").ok_or("it has no scheme")?;
     let scheme = scheme.to_ascii_lowercase();
     let (base, secure) = scheme.strip_suffix('s').map_or((&*scheme, ""), |base| (base, "s"));
     let (protocol, path) = match base {
-        "http" => (Protocol::OtlpHttp, "/v1/traces"),
-        "grpc" => (Protocol::OtlpGrpc, grpc::EXPORT_PATH),
+        "http" => (Protocol::OtlpHttp, signal.http_path()),
+        "grpc" => (Protocol::OtlpGrpc, signal.grpc_path()),
+        "zipkin+http" | "jaeger+http" if signal != Signal::Traces => {
+            return Err(format!("its protocol has no {signal}"));
+        }
         "zipkin+http" => (Protocol::Zipkin, "/api/v2/spans"),
         "jaeger+http" => (Protocol::JaegerThrift, "/api/traces"),
         _ => return Err("its scheme is not http(s), grpc(s), zipkin+http(s) or jaeger+http(s)".into()),
@@ -151,18 +169,34 @@ mod tests {
 
     #[test]
     fn a_bare_host_gets_the_standard_path() {
-        let url = |text| endpoint(text).unwrap().0.to_string();
+        let url = |text| endpoint(text, Signal::Traces).unwrap().0.to_string();
         assert_eq!(url("http://jaeger:4318"), "http://jaeger:4318/v1/traces");
         assert_eq!(url("HTTPS://tempo/otlp/v1/traces?a=b"), "https://tempo/otlp/v1/traces?a=b");
         assert_eq!(url("zipkin+https://zipkin:9411"), "https://zipkin:9411/api/v2/spans");
         assert_eq!(url("jaeger+http://jaeger:14268"), "http://jaeger:14268/api/traces");
-        assert_eq!(url("grpcs://jaeger:4317/"), format!("https://jaeger:4317{}", grpc::EXPORT_PATH));
+        assert_eq!(url("grpcs://jaeger:4317/"), format!("https://jaeger:4317{}", spanferry_schema::grpc::EXPORT_PATH));
+    }
+
+    #[test]
+    fn another_signal_goes_to_the_same_place_only_where_its_path_is_known() {
+        let logs = |text| BackendUrl::parse(text).for_signal(Signal::Logs);
+        for same in
+            ["http://collector:4318", "https://me:a@collector/?key=b", "grpc://collector:4317", "file:a", "stdout"]
+        {
+            assert_eq!(logs(same).as_deref(), Some(same));
+        }
+        assert_eq!(logs("https://cloud/otlp/v1/traces/?a=b").unwrap(), "https://cloud/otlp/v1/logs?a=b");
+        for other in ["https://vendor/v2/trace/otlp", "zipkin+http://zipkin:9411", "jaeger+http://jaeger/v1/traces"] {
+            assert_eq!(logs(other), None);
+            assert_eq!(BackendUrl::parse(other).for_signal(Signal::Traces).as_deref(), Some(other));
+        }
+        assert_eq!(endpoint("http://collector", Signal::Metrics).unwrap().0.path(), "/v1/metrics");
     }
 
     #[test]
     fn a_bad_url_is_not_repeated() {
         for text in ["user:hunter2@jaeger:4318", "ftp://user:hunter2@jaeger", "http://user:hunter2@jaeger:port"] {
-            assert!(!endpoint(text).unwrap_err().contains("hunter2"));
+            assert!(!endpoint(text, Signal::Traces).unwrap_err().contains("hunter2"));
         }
     }
 }
