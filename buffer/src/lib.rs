@@ -6,5 +6,5 @@ pub mod disk;
 pub mod kafka;
 mod stall;
 
-pub use spanferry_support::{Backoff, FileError, InvalidBackoff, Secret, read_text};
+pub use spanferry_support::{Backoff, FileError, InvalidBackoff, Meter, Secret, read_text};
 pub use stall::{Stall, StallCause};

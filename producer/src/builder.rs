@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use spanferry_buffer::disk;
 use spanferry_buffer::kafka::{self, KafkaSettings, TopicSpec, WriterSettings};
-use spanferry_schema::Encoding;
+use spanferry_schema::{Encoding, Signal};
 
 use crate::KafkaStorer;
 
@@ -31,6 +31,9 @@ pub enum StartError {
     /// Records cannot be written in this encoding.
     #[error("{0} can only be read; choose another encoding")]
     Encoding(Encoding),
+    /// The encoding cannot hold the signal.
+    #[error("{0} holds only traces; choose otlp_proto or otlp_json")]
+    OnlyTraces(Encoding),
     /// The system refused a thread or memory.
     #[error("cannot start the spool: {0}")]
     System(#[from] std::io::Error),
@@ -41,6 +44,7 @@ pub enum StartError {
 #[must_use]
 pub struct Builder {
     pub(crate) writer: WriterSettings,
+    has_topic: bool,
     pub(crate) partitioner: Partitioner,
     pub(crate) encoding: Encoding,
     pub(crate) max_pending_bytes: usize,
@@ -49,9 +53,10 @@ pub struct Builder {
 
 impl Builder {
     pub(crate) fn new(kafka: KafkaSettings) -> Self {
-        let writer = WriterSettings::new(kafka, TopicSpec::new("otlp_spans"));
+        let writer = WriterSettings::new(kafka, TopicSpec::new(Signal::Traces.default_topic()));
         Self {
             writer,
+            has_topic: false,
             partitioner: Partitioner::default(),
             encoding: Encoding::default(),
             max_pending_bytes: 256 << 20,
@@ -59,9 +64,19 @@ impl Builder {
         }
     }
 
-    /// The topic, `otlp_spans` by default, and how to create it.
+    /// What it takes, traces by default. Each signal needs a storer, a topic and a spool folder of its own.
+    pub fn signal(mut self, signal: Signal) -> Self {
+        self.writer.signal = signal;
+        if !self.has_topic {
+            self.writer.topic.name = signal.default_topic().into();
+        }
+        self
+    }
+
+    /// The topic, and how to create it. By default it is `otlp_spans`, `otlp_logs` or `otlp_metrics`.
     pub fn topic(mut self, topic: TopicSpec) -> Self {
         self.writer.topic = topic;
+        self.has_topic = true;
         self
     }
 
@@ -100,6 +115,9 @@ impl Builder {
     pub fn start(mut self) -> Result<KafkaStorer, StartError> {
         if !self.encoding.is_written() {
             return Err(StartError::Encoding(self.encoding));
+        }
+        if !self.encoding.carries(self.writer.signal) {
+            return Err(StartError::OnlyTraces(self.encoding));
         }
         let partitioner = match self.partitioner {
             Partitioner::Fnv1a => "fnv1a_random",

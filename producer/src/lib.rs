@@ -1,4 +1,4 @@
-//! [`KafkaStorer`] writes spans to a Kafka topic, keyed by trace ID.
+//! [`KafkaStorer`] writes spans to a Kafka topic, keyed by trace ID. Another one can write logs, and a third metrics.
 //!
 //! ```no_run
 //! use spanferry_producer::{KafkaSettings, KafkaStorer, SpanBatch, Storer};
@@ -17,15 +17,17 @@
 
 mod builder;
 mod drain;
+mod router;
 mod spool;
 mod storer;
 mod write;
 
 pub use builder::{Builder, Partitioner, StartError};
+pub use router::HeaderRouter;
 pub use spanferry_buffer::disk::DiskStatus;
 #[cfg(feature = "aws")]
 pub use spanferry_buffer::kafka::aws::MskIam;
 pub use spanferry_buffer::kafka::{KafkaSettings, TopicSpec};
 pub use spanferry_buffer::{Secret, Stall, StallCause};
-pub use spanferry_schema::{Encoding, SpanBatch, StoreError, Stored, Storer};
+pub use spanferry_schema::{Batch, Encoding, Signal, SpanBatch, StoreError, Stored, Storer};
 pub use storer::KafkaStorer;

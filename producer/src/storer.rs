@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use spanferry_buffer::kafka::{self, Connection, KafkaSettings, TopicConfig, TopicWriter, Urgency};
 use spanferry_buffer::{Stall, StallCause};
-use spanferry_schema::{Batch, Encoding, Outage, StoreError, Stored, Storer, async_trait};
+use spanferry_schema::{Batch, Encoding, Outage, Signal, StoreError, Stored, Storer, async_trait};
 use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 
@@ -20,9 +20,10 @@ const FIRST_CONNECTION: Duration = Duration::from_secs(1);
 /// Later batches do not wait for that, since a slow connection can take minutes.
 const STARTING: Duration = Duration::from_secs(5);
 
-/// Writes spans to Kafka. It reports them stored once all in-sync replicas have them, or once they are synced
-/// to its spool, if it has one.
+/// Writes one signal's items to Kafka. It reports them stored once all in-sync replicas have them, or once they are synced
+/// to its spool, if it has one. Metrics reach Kafka in the order in which they were reported stored.
 pub struct KafkaStorer {
+    signal: Signal,
     writer: TopicWriter,
     encoding: Encoding,
     spool: Option<Spool>,
@@ -44,15 +45,18 @@ impl KafkaStorer {
 
     pub(crate) fn start(builder: Builder) -> Result<Self, StartError> {
         let max_pending_bytes = builder.max_pending_bytes.clamp(1, u32::MAX as usize).min(Semaphore::MAX_PERMITS);
-        let (timeout, encoding) = (builder.writer.timeout, builder.encoding);
+        let signal = builder.writer.signal;
+        let timeout = builder.writer.timeout;
+        let encoding = builder.encoding;
         let writer = TopicWriter::start(builder.writer)?;
         let spool = builder
             .spool
-            .map(|(folder, max_bytes)| Spool::start(&folder, max_bytes, writer.clone(), encoding))
+            .map(|(folder, max_bytes)| Spool::start(signal, &folder, max_bytes, writer.clone(), encoding))
             .transpose()?;
         let pending = Semaphore::new(max_pending_bytes);
         let hurried = watch::Sender::new(Instant::now());
         Ok(Self {
+            signal,
             hurried,
             writer,
             encoding,
@@ -63,6 +67,11 @@ impl KafkaStorer {
             max_pending_bytes,
             max_record_bytes: usize::MAX.into(),
         })
+    }
+
+    /// The signal that it takes.
+    pub fn signal(&self) -> Signal {
+        self.signal
     }
 
     /// Why Kafka cannot be written to just now, if it cannot.
@@ -116,8 +125,14 @@ impl KafkaStorer {
         Err(kafka::Error::Failed("no write has succeeded since it came back".into()))
     }
 
-    /// Writes the traces whose partitions are open, and spools the others.
+    /// Writes the items whose partitions are open, and spools the others.
     async fn write_or_spool(&self, connection: &Connection, batch: Batch) -> Result<(), StoreError> {
+        if let Some(spool) = self.spool.as_ref().filter(|_| self.signal.is_ordered())
+            && !spool.is_soon_empty().await
+        {
+            let error = kafka::Error::Failed("earlier metrics wait in the spool".into());
+            return self.fall_back(Unwritten { batch, error }).await;
+        }
         let split = |batch, urgency| split(batch, self.encoding, &connection.closed_partitions(urgency));
         // Only the drain would try a suspect partition again, so without a working spool this write has to.
         let is_draining =
@@ -166,10 +181,16 @@ impl KafkaStorer {
 #[async_trait]
 impl Storer for KafkaStorer {
     async fn store(&self, batch: Batch) -> Result<Stored, StoreError> {
+        if !self.takes(batch.signal()) {
+            return Err(StoreError::not_taken(batch.signal()));
+        }
         // A batch above the limit passes alone, or it never would.
         let bytes = batch.otlp().len().min(self.max_pending_bytes) as u32;
         let _pending = self.pending.try_acquire_many(bytes).map_err(|_| {
-            StoreError::unavailable(Outage::Throttled, "too many spans are waiting for Kafka; retry shortly")
+            StoreError::unavailable(
+                Outage::Throttled,
+                format!("too many {} are waiting for Kafka; retry shortly", self.signal.items()),
+            )
         })?;
         let connection = self.connection().await;
         let limit = match &connection {
@@ -186,6 +207,10 @@ impl Storer for KafkaStorer {
             Err(error) => self.fall_back(Unwritten { batch: fitted.batch, error }).await?,
         }
         Ok(Stored::except(fitted.refused))
+    }
+
+    fn takes(&self, signal: Signal) -> bool {
+        signal == self.signal
     }
 
     fn hurry(&self, until: Instant) {

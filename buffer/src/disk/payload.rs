@@ -2,12 +2,15 @@
 
 use std::io::{self, Read};
 
-use spanferry_schema::{Batch, Forwarded};
+use spanferry_schema::{Batch, Forwarded, Signal};
 
 /// An OTLP protobuf request in one zstd frame.
 const OTLP_ZSTD: u8 = 1;
 /// Forwarded headers as lines of `name:value`, an empty line, and then the same.
 const HEADERS_OTLP_ZSTD: u8 = 2;
+/// The same for logs and for metrics, where there need be no header before the empty line.
+const LOGS: u8 = 3;
+const METRICS: u8 = 4;
 /// No batch is larger.
 const MAX_BYTES: usize = 1 << 30;
 
@@ -20,35 +23,45 @@ impl Encoder {
 
     pub fn encode(&mut self, batch: &Batch) -> io::Result<Vec<u8>> {
         let frame = self.0.compress(batch.otlp())?;
-        if batch.forwarded().is_empty() {
-            return Ok([&[OTLP_ZSTD], &frame[..]].concat());
-        }
+        let format = match batch.signal() {
+            Signal::Traces if batch.forwarded().is_empty() => return Ok([&[OTLP_ZSTD], &frame[..]].concat()),
+            Signal::Traces => HEADERS_OTLP_ZSTD,
+            Signal::Logs => LOGS,
+            Signal::Metrics => METRICS,
+            other => return Err(io::Error::other(format!("it has no format for {other}"))),
+        };
         let lines: String = batch.forwarded().iter().map(|(name, value)| format!("{name}:{value}\n")).collect();
-        Ok([&[HEADERS_OTLP_ZSTD], lines.as_bytes(), b"\n", &frame].concat())
+        Ok([&[format], lines.as_bytes(), b"\n", &frame].concat())
     }
 }
 
 pub fn decode(payload: &[u8]) -> io::Result<Batch> {
-    let (forwarded, frame) = match payload {
-        [OTLP_ZSTD, frame @ ..] => (Forwarded::default(), frame),
-        [HEADERS_OTLP_ZSTD, rest @ ..] => split_headers(rest).ok_or(io::Error::other("its headers are invalid"))?,
+    let (signal, rest) = match payload {
+        [OTLP_ZSTD, frame @ ..] => return decompress(Signal::Traces, frame, MAX_BYTES),
+        [HEADERS_OTLP_ZSTD, rest @ ..] => (Signal::Traces, rest),
+        [LOGS, rest @ ..] => (Signal::Logs, rest),
+        [METRICS, rest @ ..] => (Signal::Metrics, rest),
         _ => return Err(io::Error::other("a newer Spanferry wrote it")),
     };
-    Ok(decompress(frame, MAX_BYTES)?.with_forwarded(forwarded))
+    let (forwarded, frame) = split_headers(rest).ok_or(io::Error::other("its headers are invalid"))?;
+    Ok(decompress(signal, frame, MAX_BYTES)?.with_forwarded(forwarded))
 }
 
 /// The batch in a zstd frame. It was valid when it was written, so an invalid span means damage.
-pub fn decompress(frame: &[u8], max_bytes: usize) -> io::Result<Batch> {
+pub fn decompress(signal: Signal, frame: &[u8], max_bytes: usize) -> io::Result<Batch> {
     let mut request = Vec::new();
     zstd::Decoder::with_buffer(frame)?.take(max_bytes as u64 + 1).read_to_end(&mut request)?;
     if request.len() > max_bytes {
         return Err(io::Error::other(format!("it holds more than {} MiB", max_bytes >> 20)));
     }
-    let parsed = Batch::parse(request).map_err(io::Error::other)?;
+    let parsed = Batch::parse_as(signal, request).map_err(io::Error::other)?;
     parsed.refused.map_or(Ok(parsed.batch), |refused| Err(io::Error::other(refused.reason)))
 }
 
 fn split_headers(bytes: &[u8]) -> Option<(Forwarded, &[u8])> {
+    if let Some(frame) = bytes.strip_prefix(b"\n") {
+        return Some((Forwarded::default(), frame));
+    }
     let (lines, rest) = bytes.split_at(bytes.windows(2).position(|pair| pair == b"\n\n")?);
     let headers = str::from_utf8(lines).ok()?.lines().map(|line| line.split_once(':')).collect::<Option<Vec<_>>>()?;
     Some((Forwarded::new(headers.into_iter().map(|(name, value)| (name, value.as_bytes()))).ok()?, &rest[2..]))

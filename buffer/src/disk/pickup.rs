@@ -11,7 +11,7 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use metrics::counter;
 use parking_lot::Mutex;
-use spanferry_schema::{Outage, SpanBatch, StoreError, Stored, Storer, async_trait};
+use spanferry_schema::{Outage, Signal, SpanBatch, StoreError, Stored, Storer, async_trait};
 
 use super::storer::SET_ASIDE;
 use super::{Error, create_folder, payload, sync_folder};
@@ -63,7 +63,7 @@ impl PickupDir {
     pub fn read(&self, file: &Path) -> io::Result<Option<SpanBatch>> {
         let mut bytes = Vec::new();
         File::open(file)?.take(2 * MAX_BATCH_BYTES as u64).read_to_end(&mut bytes)?;
-        match payload::decompress(&bytes, MAX_BATCH_BYTES) {
+        match payload::decompress(Signal::Traces, &bytes, MAX_BATCH_BYTES) {
             Ok(batch) => Ok(Some(batch)),
             Err(cause) => self.set_aside(file, "damaged", &cause.to_string()).map(|()| None),
         }
@@ -124,6 +124,9 @@ impl PickupDir {
 #[async_trait]
 impl Storer for PickupDir {
     async fn store(&self, batch: SpanBatch) -> Result<Stored, StoreError> {
+        if !self.takes(batch.signal()) {
+            return Err(StoreError::not_taken(batch.signal()));
+        }
         if batch.otlp().len() > MAX_BATCH_BYTES {
             return Err(StoreError::TooLarge("a file to be picked up holds at most 64 MiB".into()));
         }

@@ -1,13 +1,13 @@
-//! Span batches in a [`DiskLog`]: a gateway's spool, or the whole buffer on a machine without Kafka.
+//! Batches in a [`DiskLog`]: a gateway's spool, or the whole buffer on a machine without Kafka.
 
 use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant, SystemTime};
 
-use metrics::counter;
 use parking_lot::{Condvar, Mutex};
-use spanferry_schema::{Batch, Encoding, LogThrottle, Outage, StoreError, Stored, Storer, async_trait};
+use spanferry_schema::{Batch, Encoding, LogThrottle, Outage, Signal, StoreError, Stored, Storer, async_trait};
+use spanferry_support::Meter;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use super::payload::{self, Encoder};
@@ -59,18 +59,25 @@ type Append = (Batch, OwnedSemaphorePermit, oneshot::Sender<Result<(), String>>)
 
 /// Confirms a batch once it is synced. Batches that arrive during one sync share the next.
 pub struct DiskStorer {
+    meter: Meter,
     shared: Arc<Shared>,
     waiting: Arc<Semaphore>,
     appender: Option<(mpsc::Sender<Append>, JoinHandle<()>)>,
 }
 
 impl DiskStorer {
-    /// Opens or creates the log in `folder`, which is locked until this is dropped.
+    /// Opens or creates a log of spans in `folder`, which is locked until this is dropped.
     pub fn open(folder: &Path, max_bytes: u64) -> Result<Self, Error> {
+        Self::open_as(Signal::Traces, folder, max_bytes)
+    }
+
+    /// The same for any signal. Each needs a folder of its own.
+    pub fn open_as(signal: Signal, folder: &Path, max_bytes: u64) -> Result<Self, Error> {
+        let meter = Meter::new(signal, &[]);
         let log = DiskLog::open(folder, max_bytes)?;
         tracing::info!(folder = %log.path().display(), bytes = log.pending_bytes(), "opened the disk log");
         for reason in ["damaged", "too_large", "refused"] {
-            counter!(SET_ASIDE, "reason" => reason).increment(0);
+            meter.with("reason", reason).counter(SET_ASIDE).increment(0);
         }
         let shared =
             Arc::new(Shared { log, appended: Mutex::new(0), grown: Condvar::new(), refusal: Mutex::default() });
@@ -82,7 +89,21 @@ impl DiskStorer {
                 .spawn(move || append_in_groups(&shared, &receiver, encoder))
         });
         let thread = thread.map_err(|cause| Error::Io { folder: folder.to_owned(), cause })?;
-        Ok(Self { shared, waiting: Arc::new(Semaphore::new(MAX_WAITING_BYTES)), appender: Some((appends, thread)) })
+        Ok(Self {
+            meter,
+            shared,
+            waiting: Arc::new(Semaphore::new(MAX_WAITING_BYTES)),
+            appender: Some((appends, thread)),
+        })
+    }
+
+    /// The signal that it holds.
+    pub fn signal(&self) -> Signal {
+        self.meter.signal()
+    }
+
+    fn count_set_aside(&self, reason: &'static str) {
+        self.meter.with("reason", reason).counter(SET_ASIDE).increment(1);
     }
 
     /// The log itself, for releasing what was passed on.
@@ -99,7 +120,7 @@ impl DiskStorer {
                 Err(error) => {
                     let kept_in = self.log().set_aside(behind, "unreadable", &payload)?;
                     tracing::error!(?kept_in, "set aside an entry of the disk log that cannot be read: {error}");
-                    counter!(SET_ASIDE, "reason" => "damaged").increment(1);
+                    self.count_set_aside("damaged");
                 }
             },
             Found::TornTail { bytes } => {
@@ -111,7 +132,7 @@ impl DiskStorer {
                     ?kept_in,
                     "set aside a damaged stretch of the disk log; its spans are not delivered"
                 );
-                counter!(SET_ASIDE, "reason" => "damaged").increment(1);
+                self.count_set_aside("damaged");
             }
         }
         Ok(Some((None, behind)))
@@ -124,10 +145,13 @@ impl DiskStorer {
         oversized: &Batch,
         limit: usize,
     ) -> Result<std::path::PathBuf, Error> {
-        // An entry's pieces share its position, so the first span tells their files apart.
-        let first = oversized.ids().next().map(|(_, span_id)| span_id.to_string()).unwrap_or_default();
+        // An entry's pieces share its position, so the first span tells their files apart. Other items have no ID.
+        let first = match oversized.ids().next().filter(|_| oversized.signal() == Signal::Traces) {
+            Some((_, span_id)) => span_id.to_string(),
+            None => format!("{:08x}", crc32fast::hash(oversized.otlp())),
+        };
         let kept_in = self.log().set_aside(behind, &format!("{first}-over-{limit}.binpb"), oversized.otlp())?;
-        counter!(SET_ASIDE, "reason" => "too_large").increment(1);
+        self.count_set_aside("too_large");
         Ok(kept_in)
     }
 
@@ -144,7 +168,7 @@ impl DiskStorer {
         let note = format!("{}\n{reason}\n{headers}", refused.describe(0).unwrap_or_default());
         self.log().set_aside(behind, &format!("{name}.txt"), note.as_bytes())?;
         let kept_in = self.log().set_aside(behind, &format!("{name}.binpb"), refused.otlp())?;
-        counter!(SET_ASIDE, "reason" => "refused").increment(1);
+        self.count_set_aside("refused");
         Ok(kept_in)
     }
 
@@ -184,17 +208,28 @@ impl DiskStorer {
 #[async_trait]
 impl Storer for DiskStorer {
     async fn store(&self, batch: Batch) -> Result<Stored, StoreError> {
+        if !self.takes(batch.signal()) {
+            return Err(StoreError::not_taken(batch.signal()));
+        }
         // What is here may go to Kafka one day.
         Encoding::OtlpProto.check_expansion(&batch)?;
         let permit = Arc::clone(&self.waiting).try_acquire_many_owned(batch.otlp().len().min(MAX_WAITING_BYTES) as u32);
-        let permit = permit
-            .map_err(|_| StoreError::unavailable(Outage::Throttled, "too many spans are waiting for the disk"))?;
+        let permit = permit.map_err(|_| {
+            StoreError::unavailable(
+                Outage::Throttled,
+                format!("too many {} are waiting for the disk", self.signal().items()),
+            )
+        })?;
         let (answer, answered) = oneshot::channel();
         let _ = self.appender.as_ref().map(|(appends, _)| appends.send((batch, permit, answer)));
         let outcome = answered.await.unwrap_or_else(|_| Err("it has stopped".into()));
         outcome
             .map(|()| Stored::ALL)
             .map_err(|cause| StoreError::unavailable(Outage::Failing, format!("the disk log takes no more ({cause})")))
+    }
+
+    fn takes(&self, signal: Signal) -> bool {
+        signal == self.signal()
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use metrics::{Label, counter};
+use spanferry_support::Meter;
 
 /// A way in which Kafka loses records that it had confirmed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -43,16 +43,16 @@ impl Loss {
     }
 
     /// Adds to its counter.
-    pub fn count(self, labels: Vec<Label>, records: u64) {
-        counter!(self.metric(), labels).increment(records);
+    pub fn count(self, meter: &Meter, records: u64) {
+        meter.counter(self.metric()).increment(records);
     }
 
     /// Counts and logs the offsets, if there are any.
-    pub fn report(self, labels: Vec<Label>, topic: &str, partition: i32, offsets: Range<i64>) {
+    pub fn report(self, meter: &Meter, topic: &str, partition: i32, offsets: Range<i64>) {
         if !offsets.is_empty() {
             let records = offsets.end.abs_diff(offsets.start);
             tracing::error!(topic, partition, records, ?offsets, "records {}", self.description());
-            self.count(labels, records);
+            self.count(meter, records);
         }
     }
 }

@@ -30,5 +30,7 @@ pub use offsets::{
 pub use scan::{MARKER_GAP, Scan, USUAL_GAPS};
 pub use settings::KafkaSettings;
 pub use token::{Token, TokenSource};
-pub use topic::{COMPACTED, NO_LEADER, Topic, TopicConfig, TopicSpec, WRITERS_CLOCK, find_topic, look_up_topic};
+pub use topic::{
+    COMPACTED, NO_LEADER, Topic, TopicConfig, TopicSpec, WRITERS_CLOCK, find_topic, list_topics, look_up_topic,
+};
 pub use writer::{ClosedPartitions, Connection, TopicWriter, Unconfirmed, Urgency, Write, WriterSettings};

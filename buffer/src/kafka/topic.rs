@@ -110,10 +110,23 @@ pub struct TopicConfig {
 /// Looks a topic up, naming the cause if the brokers cannot be reached. A new client gets as long to connect as
 /// librdkafka keeps trying.
 pub fn find_topic(client: &BaseConsumer<Diagnostics>, name: &str) -> Result<Topic, Error> {
-    // The queued events end when the queue is empty.
-    let serve_events = || _ = (0..100).take_while(|_| client.poll(Duration::from_millis(2)).is_some()).count();
-    let metadata = until_connected(client.context(), serve_events, |wait| client.fetch_metadata(Some(name), wait))?;
+    let metadata =
+        until_connected(client.context(), || serve_events(client), |wait| client.fetch_metadata(Some(name), wait))?;
     read_metadata(&metadata, name)
+}
+
+/// The names of the topics that this client may see, in order.
+pub fn list_topics(client: &BaseConsumer<Diagnostics>) -> Result<Vec<String>, Error> {
+    let metadata =
+        until_connected(client.context(), || serve_events(client), |wait| client.fetch_metadata(None, wait))?;
+    let mut names = Vec::from_iter(metadata.topics().iter().map(|topic| topic.name().to_owned()));
+    names.sort();
+    Ok(names)
+}
+
+fn serve_events(client: &BaseConsumer<Diagnostics>) {
+    // The queued events end when the queue is empty.
+    let _ = (0..100).take_while(|_| client.poll(Duration::from_millis(2)).is_some()).count();
 }
 
 /// Like [`find_topic`], for a client that is connected and is polled elsewhere.

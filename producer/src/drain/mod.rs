@@ -2,6 +2,7 @@
 //!
 //! The spool is released only from its front. So that the traces of a closed partition hold up nothing behind them,
 //! they are put back at its end. That is done only when something behind them can go; until then they stay in place.
+//! Metrics always stay in place, since they would otherwise fall behind later ones.
 
 mod round;
 
@@ -93,7 +94,8 @@ impl<'a> Drain<'a> {
         let connection = self.writer.current();
         let closed = connection.map(|connection| connection.closed_partitions(Urgency::Patient)).unwrap_or_default();
         let has_reopened = self.awaited.iter().any(|&partition| !closed.contains(partition));
-        if closed.is_empty() || has_reopened || self.unreleased.is_some() || self.released < self.sendable_before {
+        let needs_no_sorting = closed.is_empty() || self.disk.signal().is_ordered();
+        if needs_no_sorting || has_reopened || self.unreleased.is_some() || self.released < self.sendable_before {
             self.send_round().await
         } else {
             self.scan(&closed)

@@ -1,6 +1,6 @@
 //! The entries that the drain has in memory at one time, and how each of their spans is settled.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeSet, HashSet, VecDeque};
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use spanferry_buffer::disk::{self, DiskStorer, Position};
 use spanferry_buffer::kafka::{self, ClosedPartitions, Connection, TopicWriter, Urgency};
-use spanferry_schema::{Batch, Encoding};
+use spanferry_schema::{Batch, Encoding, Key};
 
 use super::{Activity, IDLE};
 use crate::write::{Unwritten, split, value_room, write};
@@ -62,8 +62,8 @@ impl<'a> Round<'a> {
 
     /// The partitions of its traces, if all of those are closed.
     pub fn awaited_partitions(&self, closed: &ClosedPartitions) -> Option<BTreeSet<i32>> {
-        let traces = self.unsent.iter().flat_map(|(batch, _)| batch.ids());
-        let partitions = traces.map(|(trace_id, _)| Some(closed.of_key(self.encoding.key(&trace_id.key()))?.0));
+        let keys = self.unsent.iter().flat_map(|(batch, _)| batch.keys(self.encoding));
+        let partitions = keys.map(|key| Some(closed.of_key(&key?)?.0));
         // Without any trace, it is damage that can be released at once.
         partitions.collect::<Option<BTreeSet<i32>>>().filter(|partitions| !partitions.is_empty())
     }
@@ -72,8 +72,11 @@ impl<'a> Round<'a> {
     pub async fn send(&mut self, writer: &TopicWriter, burst_bytes: &mut usize, activity: &Mutex<Activity>) {
         while !self.unsent.is_empty() {
             let Ok(connection) = writer.connection(Duration::from_secs(60)).await else { continue };
-            self.hold_back(&connection);
-            let burst = self.take_burst(*burst_bytes);
+            let Some(burst) = self.next_burst(&connection, *burst_bytes) else {
+                *activity.lock() = Activity::Waiting;
+                tokio::time::sleep(IDLE).await;
+                continue;
+            };
             *activity.lock() = if burst.is_empty() { Activity::Sorting } else { Activity::Sending };
             let outcomes = join_all(burst.iter().map(|(batch, _)| write(&connection, batch, self.encoding))).await;
             let mut is_too_slow = false;
@@ -85,7 +88,7 @@ impl<'a> Round<'a> {
                     }
                     Err(Unwritten { batch, error }) => {
                         is_too_slow |= !matches!(error, kafka::Error::Refused(_));
-                        self.unsent.push_back((batch, behind));
+                        self.send_again((batch, behind));
                     }
                 }
             }
@@ -105,15 +108,56 @@ impl<'a> Round<'a> {
         self.disk.log().release(self.end)
     }
 
-    /// Takes out what the topic cannot take at all, and what it cannot take now.
-    fn hold_back(&mut self, connection: &Connection) {
+    /// What to write together now, or `None` if the next metrics are for a closed partition.
+    fn next_burst(&mut self, connection: &Connection, bytes: usize) -> Option<Vec<Piece>> {
+        if !self.is_ordered() {
+            let closed = self.hold_back(connection);
+            self.waiting.extend(closed);
+            return Some(self.take_burst(bytes));
+        }
+        let later = self.take_later();
+        let closed = self.hold_back(connection);
+        let burst = self.take_burst(bytes);
+        let must_wait = burst.is_empty() && !closed.is_empty();
+        let left = std::mem::replace(&mut self.unsent, later);
+        left.into_iter().chain(closed).rev().for_each(|piece| self.unsent.push_front(piece));
+        (!must_wait).then_some(burst)
+    }
+
+    fn is_ordered(&self) -> bool {
+        self.disk.signal().is_ordered()
+    }
+
+    /// Takes out the metrics from the first piece that has a key of an earlier one, which may yet fail.
+    fn take_later(&mut self) -> VecDeque<Piece> {
+        let mut seen = HashSet::new();
+        let mut has_only_new_keys = |(batch, _): &&Piece| {
+            let mut keys: Vec<Option<Key>> = batch.keys(self.encoding).collect();
+            keys.dedup();
+            let are_new = keys.iter().all(|key| !seen.contains(key));
+            seen.extend(keys);
+            are_new
+        };
+        let count = self.unsent.iter().take_while(&mut has_only_new_keys).count();
+        let first = self.unsent.drain(..count).collect();
+        std::mem::replace(&mut self.unsent, first)
+    }
+
+    fn send_again(&mut self, piece: Piece) {
+        if self.is_ordered() { self.unsent.push_front(piece) } else { self.unsent.push_back(piece) }
+    }
+
+    /// Takes out what the topic cannot take at all, and returns what it cannot take now.
+    fn hold_back(&mut self, connection: &Connection) -> Vec<Piece> {
+        let mut held = Vec::new();
         let closed = connection.closed_partitions(Urgency::Patient);
         for (batch, behind) in std::mem::take(&mut self.unsent) {
             let fitting = self.without_oversized(&batch, behind, value_room(&batch, connection.max_record_bytes()));
             let (open, waiting) = split(fitting, self.encoding, &closed);
             self.unsent.extend(open.map(|open| (open, behind)));
-            self.waiting.extend(waiting.map(|waiting| (waiting.batch, behind)));
+            held.extend(waiting.map(|waiting| (waiting.batch, behind)));
         }
+        held
     }
 
     /// These were acknowledged while the topic's limit was unknown or higher, so they are kept as an OTLP request.
@@ -135,7 +179,8 @@ impl<'a> Round<'a> {
                     spans,
                     ?kept_in,
                     ?forwarded,
-                    "set aside spooled spans that Kafka cannot take: {reason}"
+                    "set aside spooled {} that Kafka cannot take: {reason}",
+                    piece.0.signal().items()
                 );
             }
             Err(error) => {
@@ -149,14 +194,20 @@ impl<'a> Round<'a> {
     fn take_burst(&mut self, bytes: usize) -> Vec<Piece> {
         let mut burst = Vec::new();
         let mut taken = 0;
+        let mut has_halved = false;
         while taken < bytes
             && let Some((batch, behind)) = self.unsent.pop_front()
         {
             if batch.otlp().len() > bytes && batch.len() > 1 {
                 batch.halves().into_iter().rev().for_each(|half| self.unsent.push_front((half, behind)));
+                has_halved = true;
             } else {
                 taken += batch.otlp().len();
                 burst.push((batch, behind));
+                // The other half may have the same keys.
+                if has_halved && self.is_ordered() {
+                    break;
+                }
             }
         }
         burst
@@ -177,10 +228,10 @@ impl<'a> Round<'a> {
                 refusals = 0;
                 continue;
             };
-            let Some(key) = batch.ids().next().map(|(trace_id, _)| trace_id.key()) else { continue };
+            let Some(key) = batch.keys(self.encoding).next() else { continue };
             let is_refusal = matches!(error, kafka::Error::Refused(_));
-            if !is_refusal || connection.write_control(self.encoding.key(&key)).await.is_err() {
-                self.unsent.extend(pieces.into_iter().chain([batch]).map(|piece| (piece, behind)));
+            if !is_refusal || connection.write_control(key.as_deref().unwrap_or(b"control")).await.is_err() {
+                pieces.into_iter().chain([batch]).for_each(|piece| self.send_again((piece, behind)));
                 tokio::time::sleep(IDLE).await;
                 return;
             }

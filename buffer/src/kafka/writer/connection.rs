@@ -52,6 +52,7 @@ impl Connection {
         let reports = Reports {
             diagnostics: settings.kafka.diagnostics(),
             topic: settings.topic.name.clone(),
+            signal: settings.signal,
             timeout: settings.timeout,
             remedies: adjustments.remedies(),
             partitions,

@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rdkafka::consumer::{BaseConsumer, Consumer};
-use spanferry_schema::LogThrottle;
+use spanferry_schema::{LogThrottle, Signal};
 use tokio::sync::watch;
 
 use self::adjustments::Adjustments;
@@ -38,6 +38,8 @@ pub struct WriterSettings {
     pub kafka: KafkaSettings,
     /// The topic.
     pub topic: TopicSpec,
+    /// The signal under which its losses are counted, traces by default.
+    pub signal: Signal,
     /// How long Kafka may take to confirm a record. 4 seconds by default.
     pub timeout: Duration,
     /// librdkafka properties that `kafka` may override.
@@ -49,7 +51,14 @@ pub struct WriterSettings {
 impl WriterSettings {
     /// Settings with the defaults.
     pub fn new(kafka: KafkaSettings, topic: TopicSpec) -> Self {
-        Self { kafka, topic, timeout: Duration::from_secs(4), defaults: Vec::new(), try_oversized: false }
+        Self {
+            kafka,
+            topic,
+            signal: Signal::Traces,
+            timeout: Duration::from_secs(4),
+            defaults: Vec::new(),
+            try_oversized: false,
+        }
     }
 }
 
@@ -76,7 +85,7 @@ impl TopicWriter {
             last_config: TopicConfig::default(),
             settings,
         };
-        Loss::Cut.count(reports::cut_labels(), 0);
+        Loss::Cut.count(&reports::cut_meter(supervisor.settings.signal), 0);
         spawn("kafka-writer", move || supervisor.run(&publish))?;
         Ok(Self { state, partitions })
     }

@@ -124,7 +124,7 @@ fn check_partitions(connection: &Connection, topic: &Topic, doubtful: &[i32]) ->
     let stall = Stall::of_partitions(StallCause::PartitionUnavailable, &down);
     match &stall {
         _ if down == partitions.down || down.len() == topic.partitions.len() => {}
-        Some(stall) => tracing::warn!(topic = reports.topic, "some traces cannot be written: {}", stall.detail),
+        Some(stall) => tracing::warn!(topic = reports.topic, "some records cannot be written: {}", stall.detail),
         None => tracing::info!(topic = reports.topic, "every partition can be written again"),
     }
     partitions.count = topic.partitions.len();

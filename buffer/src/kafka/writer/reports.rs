@@ -4,14 +4,14 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use metrics::Label;
 use parking_lot::Mutex;
 use rdkafka::client::OAuthToken;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{DeliveryResult, ProducerContext};
 use rdkafka::{ClientContext, Message};
-use spanferry_schema::LogThrottle;
+use spanferry_schema::{LogThrottle, Signal};
+use spanferry_support::Meter;
 use tokio::sync::Notify;
 
 use super::partitions::Partitions;
@@ -71,6 +71,7 @@ pub enum Remedy {
 pub struct Reports {
     pub diagnostics: Diagnostics,
     pub topic: String,
+    pub signal: Signal,
     pub timeout: Duration,
     pub partitions: Arc<Mutex<Partitions>>,
     /// The remedies that are not yet used up.
@@ -85,8 +86,8 @@ pub struct Reports {
     pub warnings: Mutex<LogThrottle>,
 }
 
-pub fn cut_labels() -> Vec<Label> {
-    vec![Label::new("seen_by", "writer")]
+pub fn cut_meter(signal: Signal) -> Meter {
+    Meter::new(signal, &[]).with("seen_by", "writer")
 }
 
 impl Reports {
@@ -191,7 +192,7 @@ impl ProducerContext for Reports {
                 self.has_confirmed.store(true, Ordering::Relaxed);
                 let cut = self.partitions.lock().confirmed(record.partition(), record.offset());
                 if let Some(offsets) = cut {
-                    Loss::Cut.report(cut_labels(), &self.topic, record.partition(), offsets);
+                    Loss::Cut.report(&cut_meter(self.signal), &self.topic, record.partition(), offsets);
                 }
             }
             Err((error, record)) => {
