@@ -5,13 +5,15 @@ use std::time::Duration;
 use axum::response::{IntoResponse, Response};
 use http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, StatusCode};
-use spanferry_schema::{DecodeError, StoreError};
+use spanferry_schema::{DecodeError, Signal, StoreError};
 use tonic::Code;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
     #[error("a valid bearer token is required; send the header `Authorization: Bearer TOKEN`")]
     Unauthenticated,
+    #[error("{signal} are turned off here; add `{signal}` to Spanferry's --signals, or set OTEL_{}_EXPORTER=none in the sender", .signal.name().to_uppercase())]
+    TurnedOff { signal: Signal },
     #[error("{0}")]
     Malformed(String),
     #[error("{0}")]
@@ -42,6 +44,8 @@ impl Failure {
     pub fn reason(&self) -> &'static str {
         match self {
             Self::Unauthenticated => "unauthenticated",
+            Self::TurnedOff { signal: Signal::Traces } => "misdirected",
+            Self::TurnedOff { .. } => "not_traces",
             Self::Malformed(_) => "malformed",
             Self::Unsupported(_) => "unsupported",
             Self::TooLarge(_) => "too_large",
@@ -55,6 +59,7 @@ impl Failure {
     pub fn status(&self) -> (StatusCode, Code) {
         match self {
             Self::Unauthenticated => (StatusCode::UNAUTHORIZED, Code::Unauthenticated),
+            Self::TurnedOff { .. } => (StatusCode::NOT_FOUND, Code::Unimplemented),
             Self::Malformed(_) => (StatusCode::BAD_REQUEST, Code::InvalidArgument),
             Self::Unsupported(_) => (StatusCode::UNSUPPORTED_MEDIA_TYPE, Code::Unimplemented),
             Self::TooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, Code::ResourceExhausted),

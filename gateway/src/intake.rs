@@ -7,9 +7,9 @@ use axum::body::Body;
 use bytes::Bytes;
 use http::HeaderMap;
 use http::header::CONTENT_ENCODING;
-use metrics::{counter, histogram};
 use spanferry_schema::{
-    Batch, DecodeError, ForwardError, Forwarded, Parsed, Refusal, StoreError, Stored, Storer, async_trait,
+    Batch, DecodeError, ForwardError, Forwarded, Parsed, PerSignal, Refusal, Signal, StoreError, Stored, Storer,
+    async_trait,
 };
 use tokio::sync::Semaphore;
 
@@ -63,15 +63,24 @@ impl Default for Limits {
 pub struct Gateway {
     storer: Arc<dyn Storer>,
     limits: Limits,
-    budget: Budget,
-    /// One per core. More would be no faster, and each thread keeps memory of its own.
-    heavy_work: Arc<Semaphore>,
+    /// That of the request that is being served.
+    signal: Signal,
+    shares: Arc<PerSignal<Share>>,
     tokens: Option<Tokens>,
     forward_headers: Arc<[String]>,
     sample_ratio: f64,
+    /// For what belongs to no signal.
     pub(crate) reporter: Reporter,
     pub(crate) origins: Arc<[Origin]>,
     pub(crate) strategies: Strategies,
+}
+
+/// What each signal has to itself, so that a flood of one holds up no other.
+struct Share {
+    budget: Budget,
+    /// One per core. More would be no faster, and each thread keeps memory of its own.
+    heavy_work: Arc<Semaphore>,
+    reporter: Reporter,
 }
 
 /// A request's bytes, and the memory that they are allowed.
@@ -83,29 +92,37 @@ pub(crate) struct Payload {
 
 #[derive(Clone, Copy)]
 pub(crate) enum Parser {
-    Otlp(fn(Bytes) -> Result<Parsed, DecodeError>),
+    Otlp(fn(Signal, Bytes) -> Result<Parsed, DecodeError>),
     /// It builds a tree, which takes many times as long.
     Foreign(fn(Bytes) -> Result<Parsed, DecodeError>),
 }
 
 impl Gateway {
-    /// A gateway that acknowledges what `storer` has stored.
+    /// A gateway that acknowledges what `storer` has stored, and refuses the signals that it does not
+    /// [take](Storer::takes).
     pub fn new(storer: Arc<dyn Storer>, mut limits: Limits) -> Self {
-        counter!(ACCEPTED).increment(0);
-        counter!(SAMPLED_OUT).increment(0);
-        let _ = histogram!(LATENCY);
         limits.request_bytes = limits.request_bytes.min(1 << 30);
-        let budget = Budget::new(limits.in_flight_bytes.max(2 * limits.request_bytes + 16));
+        let signals = Vec::from_iter(Signal::ALL.iter().copied().filter(|&signal| storer.takes(signal)));
+        let budgets = Budget::divide(limits.in_flight_bytes, 2 * limits.request_bytes + 16, &signals);
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let reporter = Reporter::for_requests(Signal::Traces);
+        reporter.meter.counter(SAMPLED_OUT).increment(0);
+        let share = |signal| {
+            let has_own_metrics = signal != Signal::Traces && signals.contains(&signal);
+            let reporter = if has_own_metrics { Reporter::for_requests(signal) } else { reporter.clone() };
+            reporter.meter.counter(ACCEPTED).increment(0);
+            let _ = reporter.meter.histogram(LATENCY);
+            Share { budget: budgets[signal].clone(), heavy_work: Arc::new(Semaphore::new(cores)), reporter }
+        };
         Self {
             storer,
             limits,
-            budget,
-            heavy_work: Arc::new(Semaphore::new(cores)),
+            signal: Signal::Traces,
+            shares: Arc::new(PerSignal::new(share)),
             tokens: None,
             forward_headers: Arc::default(),
             sample_ratio: 1.0,
-            reporter: Reporter::for_requests(),
+            reporter,
             origins: Arc::default(),
             strategies: Strategies::default(),
         }
@@ -143,6 +160,15 @@ impl Gateway {
         Self { strategies, ..self }
     }
 
+    /// The gateway for a request of this signal. Any other request is one of traces.
+    pub(crate) fn for_signal(self, signal: Signal) -> Self {
+        Self { signal, ..self }
+    }
+
+    fn share(&self) -> &Share {
+        &self.shares[self.signal]
+    }
+
     /// All steps, for a plain HTTP request.
     pub(crate) async fn receive(
         &self,
@@ -164,6 +190,9 @@ impl Gateway {
 
     /// Reads an admitted sender's body, which may exceed the request limit by `framing` bytes.
     pub(crate) async fn read(&self, headers: &HeaderMap, body: &mut Body, framing: usize) -> Result<Payload, Failure> {
+        if !self.takes(self.signal) {
+            return Err(Failure::TurnedOff { signal: self.signal });
+        }
         if self.tokens.as_ref().is_some_and(|tokens| !tokens.admit(headers)) {
             return Err(Failure::Unauthenticated);
         }
@@ -173,7 +202,7 @@ impl Gateway {
             .flat_map(|name| headers.get_all(name).into_iter().map(|value| (&**name, value.as_bytes())));
         let forwarded = Forwarded::new(named.filter(|(_, value)| !value.is_empty()))
             .map_err(|error| Failure::Malformed(error.to_string()))?;
-        let mut reservation = self.budget.reservation();
+        let mut reservation = self.share().budget.reservation();
         let reading = body::read(body, self.limits.request_bytes + framing, &mut reservation);
         let bytes =
             tokio::time::timeout(self.limits.read_timeout, reading).await.map_err(|_| Failure::Incomplete)??;
@@ -182,7 +211,7 @@ impl Gateway {
 
     /// Takes a datagram, if there is room for it.
     pub(crate) fn hold(&self, bytes: Bytes) -> Result<Payload, Failure> {
-        let mut reservation = self.budget.reservation();
+        let mut reservation = self.share().budget.reservation();
         reservation.grow(bytes.len() + DATAGRAM_OVERHEAD)?;
         Ok(Payload { bytes, reservation, forwarded: Forwarded::default() })
     }
@@ -198,30 +227,30 @@ impl Gateway {
 
     /// Returns once the spans are stored, with those that never will be.
     pub(crate) async fn accept(&self, payload: Payload, parser: Parser) -> Result<Option<Refusal>, Failure> {
-        let (started, Payload { bytes, mut reservation, forwarded }) = (Instant::now(), payload);
-        let (received, (parse, effort)) = (
-            bytes.len(),
-            match parser {
-                Parser::Otlp(parse) => (parse, 1),
-                Parser::Foreign(parse) => (parse, 16),
-            },
-        );
-        let parsed = self.compute(received * effort, move || Ok(parse(bytes)?)).await?;
+        let started = Instant::now();
+        let Payload { bytes, mut reservation, forwarded } = payload;
+        let received = bytes.len();
+        let signal = self.signal;
+        let parsed = match parser {
+            Parser::Otlp(parse) => self.compute(received, move || Ok(parse(signal, bytes)?)).await?,
+            Parser::Foreign(parse) => self.compute(received * 16, move || Ok(parse(bytes)?)).await?,
+        };
         let Parsed { batch, refused: invalid, repairs, .. } = parsed;
         // Conversion can grow a request. Charging more than the limit would have it refused for good.
         reservation.grow(batch.otlp().len().min(self.limits.request_bytes).saturating_sub(received))?;
         let oversized = self.store(batch.with_forwarded(forwarded)).await?;
+        let reporter = &self.share().reporter;
         if let Some(refusal) = &invalid {
-            self.reporter.refused_spans("invalid", refusal);
+            reporter.refused_spans("invalid", refusal);
         }
-        self.reporter.repaired(repairs);
-        histogram!(LATENCY).record(started.elapsed());
+        reporter.repaired(repairs);
+        reporter.meter.histogram(LATENCY).record(started.elapsed());
         Ok(Refusal::join(invalid, oversized.refused))
     }
 
     /// The spans that are kept, and how many are not.
     fn sample(&self, batch: Batch) -> (Batch, u64) {
-        if self.sample_ratio >= 1.0 {
+        if self.sample_ratio >= 1.0 || batch.signal() != Signal::Traces {
             return (batch, 0);
         }
         let is_kept: Vec<bool> = batch.ids().map(|(trace_id, _)| trace_id.is_sampled(self.sample_ratio)).collect();
@@ -232,7 +261,7 @@ impl Gateway {
 
     /// Reports a refused request, and lets its sender finish so that it sees the answer.
     pub(crate) async fn refuse(&self, failure: &Failure, body: &mut Body) {
-        self.reporter.refused_request(failure.reason(), failure);
+        self.share().reporter.refused_request(failure.reason(), failure);
         if !matches!(failure, Failure::Incomplete) {
             body::discard(body).await;
         }
@@ -246,7 +275,7 @@ impl Gateway {
         if bytes <= INLINE_BYTES {
             return work();
         }
-        let turn = Arc::clone(&self.heavy_work).acquire_owned().await;
+        let turn = Arc::clone(&self.share().heavy_work).acquire_owned().await;
         let interrupted =
             |_| Failure::Unavailable { reason: "the gateway is stopping; retry".into(), retry_after: None };
         tokio::task::spawn_blocking(move || (work(), turn).0).await.map_err(interrupted)?
@@ -257,6 +286,10 @@ impl Gateway {
 #[async_trait]
 impl Storer for Gateway {
     async fn store(&self, batch: Batch) -> Result<Stored, StoreError> {
+        let reporter = &self.shares[batch.signal()].reporter;
+        if !self.takes(batch.signal()) {
+            return Err(StoreError::not_taken(batch.signal()));
+        }
         let (batch, sampled_out) = self.sample(batch);
         let spans = batch.len() as u64;
         let stored = if batch.is_empty() { Ok(Stored::ALL) } else { self.storer.store(batch).await };
@@ -266,14 +299,21 @@ impl Storer for Gateway {
                 StoreError::TooLarge(_) => "too_large",
                 StoreError::Rejected(_) => "invalid",
             };
-            self.reporter.refused_spans(reason, &Refusal { spans, reason: error.to_string() });
+            reporter.refused_spans(reason, &Refusal { spans, reason: error.to_string() });
         })?;
         if let Some(refusal) = &stored.refused {
-            self.reporter.refused_spans("too_large", refusal);
+            reporter.refused_spans("too_large", refusal);
         }
-        counter!(ACCEPTED).increment(spans.saturating_sub(stored.refused.as_ref().map_or(0, |refused| refused.spans)));
-        counter!(SAMPLED_OUT).increment(sampled_out);
+        reporter
+            .meter
+            .counter(ACCEPTED)
+            .increment(spans.saturating_sub(stored.refused.as_ref().map_or(0, |refused| refused.spans)));
+        self.reporter.meter.counter(SAMPLED_OUT).increment(sampled_out);
         Ok(stored)
+    }
+
+    fn takes(&self, signal: Signal) -> bool {
+        self.storer.takes(signal)
     }
 
     fn hurry(&self, until: Instant) {

@@ -8,8 +8,7 @@ use axum::routing::post;
 use http::HeaderMap;
 use http::header::CONTENT_TYPE;
 use prost::Message;
-use spanferry_schema::grpc::EXPORT_PATH;
-use spanferry_schema::{Batch, response};
+use spanferry_schema::{Batch, Signal, response};
 
 use crate::body::{JSON, PROTOBUF, media_type};
 use crate::failure::Failure;
@@ -17,28 +16,37 @@ use crate::intake::Parser;
 use crate::{Gateway, grpc};
 
 pub fn router() -> Router<Gateway> {
-    Router::new().route("/v1/traces", post(export_over_http)).route(EXPORT_PATH, post(export_over_grpc))
+    let add_routes = |router: Router<Gateway>, &signal: &Signal| {
+        let over_http =
+            async move |State(gateway), headers, body| export_over_http(gateway, signal, headers, body).await;
+        let over_grpc =
+            async move |State(gateway), headers, body| export_over_grpc(gateway, signal, headers, body).await;
+        router.route(signal.http_path(), post(over_http)).route(signal.grpc_path(), post(over_grpc))
+    };
+    Signal::ALL.iter().fold(Router::new(), add_routes)
 }
 
-async fn export_over_grpc(State(gateway): State<Gateway>, headers: HeaderMap, body: Body) -> Response {
+async fn export_over_grpc(gateway: Gateway, signal: Signal, headers: HeaderMap, body: Body) -> Response {
+    let gateway = gateway.for_signal(signal);
     let accept = async |payload| {
-        let refused = gateway.accept(payload, Parser::Otlp(Batch::parse)).await?;
+        let refused = gateway.accept(payload, Parser::Otlp(Batch::parse_as)).await?;
         Ok(response::to_protobuf(refused.as_ref()))
     };
     grpc::unary(&gateway, &headers, body, accept).await
 }
 
-async fn export_over_http(State(gateway): State<Gateway>, headers: HeaderMap, body: Body) -> Response {
+async fn export_over_http(gateway: Gateway, signal: Signal, headers: HeaderMap, body: Body) -> Response {
+    let gateway = gateway.for_signal(signal);
     let media_type = media_type(&headers);
     let parser = match &*media_type {
-        PROTOBUF => Ok(Parser::Otlp(Batch::parse)),
-        JSON => Ok(Parser::Otlp(|json| Batch::parse_json(&json))),
+        PROTOBUF => Ok(Parser::Otlp(Batch::parse_as)),
+        JSON => Ok(Parser::Otlp(|signal, json| Batch::parse_json_as(signal, &json))),
         other => Err(Failure::content_type(other, &format!("{PROTOBUF} or {JSON}"))),
     };
     let protobuf = |message: Vec<u8>| ([(CONTENT_TYPE, PROTOBUF)], message);
     match (gateway.receive(&headers, body, parser).await, media_type == PROTOBUF) {
         (Ok(refused), true) => protobuf(response::to_protobuf(refused.as_ref())).into_response(),
-        (Ok(refused), false) => axum::Json(response::to_json(refused.as_ref())).into_response(),
+        (Ok(refused), false) => axum::Json(response::to_json_as(signal, refused.as_ref())).into_response(),
         // A `google.rpc.Status` in the request's format.
         (Err(failure), is_protobuf) => {
             let (code, message) = (failure.status().1 as i32, failure.to_string());

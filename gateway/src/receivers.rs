@@ -5,9 +5,9 @@ use axum::Router;
 use crate::{Gateway, legacy, origins, otlp, routing, strategies};
 
 impl Gateway {
-    /// OTLP over HTTP, at `/v1/traces`, and over gRPC, since SDKs differ in which one they speak by default.
+    /// OTLP over HTTP, at `/v1/traces`, `/v1/logs` and `/v1/metrics`, and over gRPC, since SDKs differ in which one they speak by default.
     pub fn otlp_http(&self) -> Router {
-        self.for_browsers(self.port(otlp::router(), "OTLP traces, over gRPC or at POST /v1/traces"))
+        self.for_browsers(self.port(otlp::router(), "OTLP, over gRPC or at POST /v1/traces, /v1/logs and /v1/metrics"))
     }
 
     /// The same routes as [`Gateway::otlp_http`].

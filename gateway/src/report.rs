@@ -5,9 +5,9 @@ use std::fmt::Display;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use metrics::counter;
 use parking_lot::Mutex;
-use spanferry_schema::{LogThrottle, Refusal, Repairs};
+use spanferry_schema::{LogThrottle, Refusal, Repairs, Signal};
+use spanferry_support::Meter;
 use tracing::field;
 
 use crate::failure::Failure;
@@ -32,31 +32,34 @@ struct Event {
     message: &'static str,
 }
 
-impl Event {
-    /// Has the counters show before anything is counted.
-    fn register(self, reasons: &[&'static str]) {
-        reasons.iter().for_each(|&reason| counter!(self.metric, "reason" => reason).increment(0));
-    }
-}
-
 /// Each reason is throttled by itself, so that a frequent one does not hide a rare one. Clones share the throttles.
 #[derive(Clone, Default)]
 pub struct Reporter {
+    pub meter: Meter,
     throttles: Arc<Mutex<HashMap<(Event, &'static str), LogThrottle>>>,
 }
 
 impl Reporter {
-    pub fn for_requests() -> Self {
-        REQUEST_REFUSED.register(&Failure::REASONS);
-        REQUEST_REFUSED.register(&["misdirected", "not_traces", "origin"]);
-        REQUEST_REPAIRED.register(&["not_utf8", "wrong_type"]);
-        SPANS_REFUSED.register(&["invalid", "too_large", "unavailable"]);
-        Self::default()
+    pub fn for_requests(signal: Signal) -> Self {
+        let reporter = Self { meter: Meter::new(signal, &[]), ..Self::default() };
+        reporter.register(REQUEST_REFUSED, &Failure::REASONS);
+        if signal == Signal::Traces {
+            reporter.register(REQUEST_REFUSED, &["misdirected", "not_traces", "origin"]);
+        }
+        reporter.register(REQUEST_REPAIRED, &["not_utf8", "wrong_type"]);
+        reporter.register(SPANS_REFUSED, &["invalid", "too_large", "unavailable"]);
+        reporter
+    }
+
+    /// Has the counters show before anything is counted.
+    fn register(&self, event: Event, reasons: &[&'static str]) {
+        reasons.iter().for_each(|&reason| self.meter.with("reason", reason).counter(event.metric).increment(0));
     }
 
     pub fn for_connections() -> Self {
-        CONNECTION_REFUSED.register(&["limit", "tls", "protocol"]);
-        Self::default()
+        let reporter = Self::default();
+        reporter.register(CONNECTION_REFUSED, &["limit", "tls", "protocol"]);
+        reporter
     }
 
     pub fn refused_connection(&self, peer: SocketAddr, reason: &'static str, cause: impl Display) {
@@ -83,15 +86,16 @@ impl Reporter {
     }
 
     fn report(&self, event: Event, reason: &'static str, count: u64, cause: impl Display) {
-        counter!(event.metric, "reason" => reason).increment(count);
+        self.meter.with("reason", reason).counter(event.metric).increment(count);
+        let message = || event.message.replace("spans", self.meter.signal().items());
         let peer = PEER.try_with(|peer| field::display(*peer)).ok();
         // As a field it is escaped, so a sender's text cannot pass for a line of the log.
         let cause = || String::from_iter(cause.to_string().chars().take(MAX_CAUSE_CHARS));
         let is_due = self.throttles.lock().entry((event, reason)).or_default().is_due();
         if is_due {
-            tracing::warn!(reason, peer, cause = cause(), "{}", event.message);
+            tracing::warn!(reason, peer, cause = cause(), "{}", message());
         } else {
-            tracing::debug!(reason, peer, cause = cause(), "{}", event.message);
+            tracing::debug!(reason, peer, cause = cause(), "{}", message());
         }
     }
 }
