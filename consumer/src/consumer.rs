@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use spanferry_buffer::disk::{self, DiskStorer};
 use spanferry_buffer::kafka::{self, TopicSpec};
-use spanferry_schema::Storer;
+use spanferry_schema::{Signal, Storer};
 use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tracing::Instrument;
@@ -13,7 +13,7 @@ use crate::dead_letters::{self, DeadLetterSink, DeadLetterWriter, Folder, LOCAL}
 use crate::driver::{Driver, EngineHandle};
 use crate::lag::PartitionMonitor;
 use crate::reader::{self, DiskReader};
-use crate::{DeliverySettings, Settings, Status};
+use crate::{CatchUp, DeliverySettings, Settings, Status};
 
 /// Why a [`Consumer`] could not start. Kafka or the backend being down is no reason.
 #[derive(Debug, thiserror::Error)]
@@ -25,6 +25,9 @@ pub enum StartError {
     /// The disk log cannot be read.
     #[error(transparent)]
     Disk(#[from] disk::Error),
+    /// The backend does not take what the topic or the log holds.
+    #[error("the backend does not take {0}")]
+    Signal(Signal),
     /// The system refused a thread.
     #[error("cannot start a thread: {0}")]
     Thread(#[from] std::io::Error),
@@ -41,7 +44,11 @@ pub struct Consumer {
 
 impl Consumer {
     /// Starts draining the topic into `backend`. Call it within a Tokio runtime.
-    pub fn start(settings: Settings, backend: Arc<dyn Storer>) -> Result<Self, StartError> {
+    pub fn start(mut settings: Settings, backend: Arc<dyn Storer>) -> Result<Self, StartError> {
+        check_signal(settings.delivery.signal, &backend)?;
+        if settings.delivery.signal.is_ordered() {
+            settings.catch_up = CatchUp::Ordered;
+        }
         TopicSpec::new(&settings.topic).validate()?;
         TopicSpec::new(dead_letters::topic_for(&settings.topic)).validate()?;
         reader::check(&settings)?;
@@ -50,7 +57,7 @@ impl Consumer {
         let (consumer, mut engine) = Self::deliver(&settings.delivery, backend, sink, &settings.topic, &settings.group);
         engine.lock().allow_postponing(&settings.records.forward_headers);
         let second_handle = engine.share();
-        let monitor = PartitionMonitor::new(consumer.status());
+        let monitor = PartitionMonitor::new(consumer.status(), settings.delivery.signal);
         let shared = || (Arc::clone(&settings), monitor.clone(), consumer.stop.token().clone());
         spawn("kafka-lag", shared(), |(settings, monitor, stop)| monitor.run(&settings, &stop))?;
         spawn("kafka-postponed", shared(), |(settings, _, stop)| {
@@ -64,9 +71,11 @@ impl Consumer {
     pub fn start_on_disk(
         buffer: Arc<DiskStorer>,
         dead_letters: &Path,
-        settings: DeliverySettings,
+        mut settings: DeliverySettings,
         backend: Arc<dyn Storer>,
     ) -> Result<Self, StartError> {
+        settings.signal = buffer.signal();
+        check_signal(settings.signal, &backend)?;
         let inherited = disk::survey(buffer.log().path())?.entries;
         let sink = DeadLetterSink::Folder(Folder::new(dead_letters), Default::default());
         let (consumer, engine) = Self::deliver(&settings, backend, sink, LOCAL, LOCAL);
@@ -117,6 +126,10 @@ impl Consumer {
 #[error("the consumer stopped unexpectedly; start it again, and it goes on from its last commit")]
 #[non_exhaustive]
 pub struct Crashed;
+
+fn check_signal(signal: Signal, backend: &Arc<dyn Storer>) -> Result<(), StartError> {
+    if backend.takes(signal) { Ok(()) } else { Err(StartError::Signal(signal)) }
+}
 
 fn spawn<T: Send + 'static>(name: &str, state: T, run: impl FnOnce(T) + Send + 'static) -> std::io::Result<()> {
     let span = tracing::Span::current();

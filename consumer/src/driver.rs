@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use metrics::{counter, histogram};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use spanferry_buffer::StallCause;
 use spanferry_schema::{Outage, StoreError, Stored, Storer, async_trait};
@@ -19,6 +18,7 @@ use crate::engine::{Accepted, Engine, WriteFailure};
 use crate::{BackendStatus, DeliverySettings, Status};
 
 const DELIVERED: &str = "spanferry_spans_delivered_total";
+const REPEATS: &str = "spanferry_spans_refused_as_repeats_total";
 const DELAY: &str = "spanferry_delivery_delay_seconds";
 const LATENCY: &str = "spanferry_backend_request_duration_seconds";
 const REQUESTS: &str = "spanferry_backend_requests_total";
@@ -132,9 +132,9 @@ impl Driver {
 
     /// Runs until the [`EngineHandle`] is dropped.
     pub async fn run(self, backend: Arc<dyn Storer>, writer: impl WriteLetters) {
-        self.count(&Accepted { spans: 0, written: None });
-        let [_, latency] = [DELAY, LATENCY].map(|name| histogram!(name, self.settings.labels(&[])));
-        let requests_with = |outcome| counter!(REQUESTS, self.settings.labels(&[("outcome", outcome)]));
+        self.count(&Accepted::default());
+        let [_, latency] = [DELAY, LATENCY].map(|name| self.settings.meter().histogram(name));
+        let requests_with = |outcome| self.settings.meter().with("outcome", outcome).counter(REQUESTS);
         for outcome in ["ok", "throttled", "failed"] {
             requests_with(outcome).increment(0);
         }
@@ -182,10 +182,13 @@ impl Driver {
     }
 
     fn count(&self, accepted: &Accepted) {
-        counter!(DELIVERED, self.settings.labels(&[])).increment(accepted.spans);
+        self.settings.meter().counter(DELIVERED).increment(accepted.spans);
         self.status.update(|status| status.spans_delivered += accepted.spans);
+        if self.settings.signal.is_ordered() {
+            self.settings.meter().counter(REPEATS).increment(accepted.repeats);
+        }
         if let Some(written) = accepted.written {
-            histogram!(DELAY, self.settings.labels(&[])).record(written.elapsed().unwrap_or_default());
+            self.settings.meter().histogram(DELAY).record(written.elapsed().unwrap_or_default());
         }
     }
 
@@ -200,20 +203,21 @@ impl Driver {
 
         self.status.set_stall(StallCause::DeadLettersUnwritable, stall);
         let before = self.status.update(|status| std::mem::replace(&mut status.backend, backend.clone()));
+        let items = self.settings.signal.items();
         if backend.down && !before.down {
             let error = backend.last_error.as_ref().map_or("", |(error, _)| error);
-            tracing::warn!("the backend is down; spans wait until it returns: {error}");
+            tracing::warn!("the backend is down; {items} wait until it returns: {error}");
         } else if before.down && !backend.down {
-            tracing::info!("the backend accepts spans again");
+            tracing::info!("the backend accepts {items} again");
         }
         let is_among =
             |tenant: &str, status: &BackendStatus| status.tenants_down.iter().any(|(other, _)| other == tenant);
         for (tenant, error) in backend.tenants_down.iter().filter(|(tenant, _)| !is_among(tenant, &before)) {
-            tracing::warn!(tenant, "the backend refuses this tenant; its spans wait, and the others go on: {error}");
+            tracing::warn!(tenant, "the backend refuses this tenant; its {items} wait, and the others go on: {error}");
         }
         for (tenant, _) in before.tenants_down.iter().filter(|(tenant, _)| !backend.down && !is_among(tenant, &backend))
         {
-            tracing::info!(tenant, "this tenant's spans no longer wait");
+            tracing::info!(tenant, "this tenant's {items} no longer wait");
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Drains a Kafka topic of spans into a [`Storer`](spanferry_schema::Storer), committing only what it confirmed.
+//! Drains a Kafka topic of spans, logs or metrics into a [`Storer`](spanferry_schema::Storer), committing only what it confirmed.
 #![warn(missing_docs)]
 
 mod consumer;

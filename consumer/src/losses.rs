@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Instant;
 
-use metrics::Label;
+use spanferry_buffer::Meter;
 use spanferry_buffer::kafka::{Loss, MARKER_GAP};
 use spanferry_schema::LogThrottle;
 
@@ -13,9 +13,10 @@ use crate::lag::{PartitionLag, Sample};
 /// Reached only if the brokers serve records but no offsets for a long time.
 const MAX_GAPS: usize = 100_000;
 
-fn labels(settings: &Settings, loss: Loss) -> Vec<Label> {
+fn meter(settings: &Settings, loss: Loss) -> Meter {
+    let meter = settings.delivery.meter();
     // A writer in the same process may count the same cut.
-    settings.delivery.labels(if loss == Loss::Cut { &[("seen_by", "reader")] } else { &[] })
+    if loss == Loss::Cut { meter.with("seen_by", "reader") } else { meter }
 }
 
 pub fn start_counting(settings: &Settings) {
@@ -23,11 +24,11 @@ pub fn start_counting(settings: &Settings) {
 }
 
 pub fn count(settings: &Settings, loss: Loss, records: u64) {
-    loss.count(labels(settings, loss), records);
+    loss.count(&meter(settings, loss), records);
 }
 
 pub fn report(settings: &Settings, loss: Loss, partition: i32, offsets: Range<i64>) {
-    loss.report(labels(settings, loss), &settings.topic, partition, offsets);
+    loss.report(&meter(settings, loss), &settings.topic, partition, offsets);
 }
 
 /// What was not yet committed went with the old log.

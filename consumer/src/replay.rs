@@ -16,6 +16,7 @@ use tokio_util::sync::CancellationToken;
 use crate::dead_letters::DeadLetter;
 use crate::driver::{Driver, EngineHandle, WriteLetters};
 use crate::engine::{Engine, WriteFailure};
+use crate::lag::WINDOW;
 use crate::reader::record_of;
 use crate::{Settings, Status};
 
@@ -24,6 +25,8 @@ const MOST_LOGGED: usize = 100;
 /// Records from several gateways are not quite in order of time, so reading goes on this far past the period.
 const DISORDER: Duration = Duration::from_secs(60);
 
+type Offsets = BTreeMap<i32, i64>;
+
 /// The records of a time range, found and ready to be sent.
 pub struct Replay {
     settings: Settings,
@@ -31,6 +34,8 @@ pub struct Replay {
     period: Range<SystemTime>,
     ranges: BTreeMap<i32, Range<i64>>,
     may_have_expired: bool,
+    /// Where each stage of reading ends. The partitions of metrics must stay near each other in time.
+    stages: Vec<Offsets>,
 }
 
 /// How a [`Replay`] ended.
@@ -69,11 +74,15 @@ impl Replay {
         let ends = at(period.end + DISORDER, |marks| marks.high);
         let may_have_expired =
             watermarks.iter().any(|(partition, marks)| marks.low > 0 && starts.get(partition) == Some(&marks.low));
+        let stages = match settings.delivery.signal.is_ordered() {
+            true => stages(period.start..period.end + DISORDER, &starts, &ends, &|time| at(time, |marks| marks.high)),
+            false => vec![ends.clone()],
+        };
         let ranges = starts
             .into_iter()
             .filter_map(|(partition, start)| Some((partition, start..*ends.get(&partition)?)))
             .collect();
-        Ok(Self { settings, client, period, ranges, may_have_expired })
+        Ok(Self { settings, client, period, ranges, may_have_expired, stages })
     }
 
     /// How many offsets the range covers.
@@ -95,6 +104,10 @@ impl Replay {
         stop: &CancellationToken,
         mut progress: impl FnMut(u64),
     ) -> Result<Replayed, kafka::Error> {
+        let signal = self.settings.delivery.signal;
+        if !backend.takes(signal) {
+            return Err(kafka::Error::Settings(format!("the backend does not take {signal}")));
+        }
         let status = Status::default();
         let undeliverable = Arc::new(AtomicU64::new(0));
         let (driver, mut engine) = Driver::new(&self.settings.delivery, status.clone());
@@ -113,24 +126,34 @@ impl Replay {
         let (mut unread, mut gaps) = (self.ranges.clone(), Vec::new());
         let Settings { kafka, topic, group, .. } = &self.settings;
         let inspector = Inspector::new(kafka, topic, group)?;
-        let mut scan = Scan::new(&self.client, topic, self.ranges.clone())?.skipping_damage(&inspector);
-        for (count, record) in scan.by_ref().enumerate() {
-            let record = record?;
-            if let Some(unread) = unread.get_mut(&record.partition()) {
-                let gap = std::mem::replace(&mut unread.start, record.offset() + 1)..record.offset();
-                gaps.extend((!gap.is_empty()).then_some((record.partition(), gap)));
+        let mut damaged = 0;
+        let mut starts = Offsets::from_iter(self.ranges.iter().map(|(&partition, range)| (partition, range.start)));
+        for ends in self.stages.iter().take_while(|_| !stop.is_cancelled()) {
+            let advance = |(&partition, start): (&i32, &mut i64)| {
+                let end = (*ends.get(&partition)?).min(self.ranges.get(&partition)?.end).max(*start);
+                Some((partition, std::mem::replace(start, end)..end))
+            };
+            let mut scan =
+                Scan::new(&self.client, topic, starts.iter_mut().filter_map(advance))?.skipping_damage(&inspector);
+            for (count, record) in scan.by_ref().enumerate() {
+                let record = record?;
+                if let Some(unread) = unread.get_mut(&record.partition()) {
+                    let gap = std::mem::replace(&mut unread.start, record.offset() + 1)..record.offset();
+                    gaps.extend((!gap.is_empty()).then_some((record.partition(), gap)));
+                }
+                if kafka::written(&record).is_some_and(|written| self.period.contains(&written)) {
+                    engine.lock().read(record_of(&record, &self.settings.records), Instant::now());
+                } else {
+                    engine.lock().ledger.skip_to(record.partition(), record.offset() + 1);
+                }
+                if count.is_multiple_of(1000) || engine.lock().is_full() {
+                    wait_while(&mut engine, &Engine::is_full);
+                }
+                if stop.is_cancelled() {
+                    break;
+                }
             }
-            if kafka::written(&record).is_some_and(|written| self.period.contains(&written)) {
-                engine.lock().read(record_of(&record, &self.settings.records), Instant::now());
-            } else {
-                engine.lock().ledger.skip_to(record.partition(), record.offset() + 1);
-            }
-            if count.is_multiple_of(1000) || engine.lock().is_full() {
-                wait_while(&mut engine, &Engine::is_full);
-            }
-            if stop.is_cancelled() {
-                break;
-            }
+            damaged += scan.damaged();
         }
         // No more spans will come that a suspect could be compared with.
         let has_given_up = |engine: &Engine| {
@@ -153,7 +176,7 @@ impl Replay {
         Ok(Replayed {
             spans,
             expired,
-            damaged: scan.damaged(),
+            damaged,
             undeliverable: undeliverable.load(Ordering::Relaxed),
             complete: !stop.is_cancelled(),
         })
@@ -166,6 +189,25 @@ impl Replay {
         };
         self.ranges.iter().filter_map(done).sum()
     }
+}
+
+/// Halves the period until no part with records is longer than the window, and returns where the parts end.
+fn stages(
+    period: Range<SystemTime>,
+    starts: &Offsets,
+    ends: &Offsets,
+    at: &dyn Fn(SystemTime) -> Offsets,
+) -> Vec<Offsets> {
+    let length = period.end.duration_since(period.start).unwrap_or_default();
+    if starts == ends {
+        return Vec::new();
+    }
+    if length <= WINDOW {
+        return vec![ends.clone()];
+    }
+    let middle = period.start + length / 2;
+    let offsets = at(middle);
+    [stages(period.start..middle, starts, &offsets, at), stages(middle..period.end, &offsets, ends, at)].concat()
 }
 
 /// Names the first of the spans that the backend keeps refusing, and returns how many there are.

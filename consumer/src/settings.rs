@@ -1,9 +1,8 @@
 use std::time::Duration;
 
-use metrics::Label;
-use spanferry_buffer::Backoff;
 use spanferry_buffer::kafka::KafkaSettings;
-use spanferry_schema::Encoding;
+use spanferry_buffer::{Backoff, Meter};
+use spanferry_schema::{Encoding, Signal};
 
 /// What a [`Consumer`](crate::Consumer) reads, and how it delivers it.
 #[derive(Debug, Clone)]
@@ -17,7 +16,7 @@ pub struct Settings {
     pub group: String,
     /// How requests are made and retried.
     pub delivery: DeliverySettings,
-    /// What goes first when there is a backlog.
+    /// What goes first when there is a backlog. It does not apply to metrics.
     pub catch_up: CatchUp,
     /// How records are read.
     pub records: RecordSettings,
@@ -61,6 +60,8 @@ pub enum CatchUp {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct DeliverySettings {
+    /// What the records hold, traces by default. Metrics are delivered in order, one request at a time for each tenant.
+    pub signal: Signal,
     /// The size to which records are merged. It shrinks when the backend finds a request too large.
     pub batch_bytes: usize,
     /// The most requests in flight. Fewer are used while the backend's latency rises.
@@ -84,6 +85,7 @@ pub struct DeliverySettings {
 impl Default for DeliverySettings {
     fn default() -> Self {
         Self {
+            signal: Signal::Traces,
             batch_bytes: 1 << 20,
             concurrency: 8,
             max_rate: None,
@@ -98,7 +100,7 @@ impl Default for DeliverySettings {
 }
 
 impl DeliverySettings {
-    pub(crate) fn labels(&self, more: &[(&'static str, &'static str)]) -> Vec<Label> {
-        self.metric_labels.iter().map(Label::from).chain(more.iter().map(Label::from)).collect()
+    pub(crate) fn meter(&self) -> Meter {
+        Meter::new(self.signal, &self.metric_labels)
     }
 }

@@ -9,18 +9,19 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
-use spanferry_schema::Forwarded;
+use spanferry_schema::{Forwarded, Signal};
 
 use super::{DeadLetter, Error, Kind};
 use crate::engine::offset_set::OffsetSet;
 
-const VERSION: u32 = 1;
 const PROGRESS: &str = "replayed";
 
-/// Format version 1.
+/// Format version 1, or with a signal, version 2.
 #[derive(Serialize, Deserialize)]
 struct Stored {
     version: u32,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    signal: Option<String>,
     written_ms: u64,
     kind: String,
     reason: String,
@@ -71,7 +72,8 @@ impl Folder {
         for (number, letter) in (first..).zip(letters) {
             let forwarded = Forwarded::from_record(&letter.headers).unwrap_or_default();
             let stored = Stored {
-                version: VERSION,
+                version: letter.version(),
+                signal: (letter.signal != Signal::Traces).then(|| letter.signal.name().into()),
                 written_ms: SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64,
                 kind: letter.kind.name().into(),
                 reason: letter.reason.clone(),
@@ -88,17 +90,20 @@ impl Folder {
         Ok(())
     }
 
-    /// The letter and when it was written, or `None` if the file is none of this version.
+    /// The letter and when it was written, or `None` if the file is none of a known version.
     pub fn get(&self, number: i64) -> Result<Option<(DeadLetter, SystemTime)>, Error> {
         let bytes = fs::read(self.0.join(Self::file_name(number))).map_err(|cause| self.error(cause))?;
         let letter = |stored: Stored| {
-            let Stored { version: VERSION, written_ms, kind, reason, group, topic, offset, spans, value, forwarded } =
-                stored
-            else {
-                return None;
+            let Stored { version, signal, written_ms, kind, reason, group, topic, offset, spans, value, forwarded } =
+                stored;
+            let signal = match version {
+                1 => Signal::Traces,
+                2 => Signal::from_name(&signal?)?,
+                _ => return None,
             };
             let (kind, value) = (Kind::from_name(&kind)?, STANDARD.decode(value).ok()?.into());
             let letter = DeadLetter {
+                signal,
                 kind,
                 reason,
                 group,

@@ -71,6 +71,7 @@ fn start_writer(settings: &Settings) -> Result<TopicWriter, kafka::Error> {
     let main_limit = kafka::describe_topic(&settings.kafka, &settings.topic)?.max_message_bytes;
     let topic = topic_spec(&settings.topic, main.replication, main_limit);
     let mut writer = WriterSettings::new(settings.kafka.clone(), topic);
+    writer.signal = settings.delivery.signal;
     writer.timeout = Duration::from_secs(15);
     writer.defaults = vec![("compression.type", "zstd")];
     writer.try_oversized = true;

@@ -1,6 +1,5 @@
 //! Writes a group's dead letters, and counts and logs those that are durable.
 
-use metrics::counter;
 use spanferry_schema::async_trait;
 
 use super::sink::DeadLetterSink;
@@ -22,13 +21,14 @@ pub struct DeadLetterWriter {
 impl DeadLetterWriter {
     pub fn new(sink: DeadLetterSink, topic: &str, group: &str, settings: &DeliverySettings) -> Self {
         let writer = Self { sink, topic: topic.into(), group: group.into(), settings: settings.clone() };
-        Kind::ALL.iter().for_each(|&kind| writer.count(kind, 0, 0));
+        let can_occur = |kind: &&Kind| **kind != Kind::OutOfOrder || settings.signal.is_ordered();
+        Kind::ALL.iter().filter(can_occur).for_each(|&kind| writer.count(kind, 0, 0));
         writer
     }
 
     fn count(&self, kind: Kind, letters: u64, spans: u64) {
         for (name, count) in [(LETTERS, letters), (SPANS, spans)] {
-            counter!(name, self.settings.labels(&[("reason", kind.name())])).increment(count);
+            self.settings.meter().with("reason", kind.name()).counter(name).increment(count);
         }
     }
 }

@@ -47,6 +47,8 @@ pub struct TrackedBatch {
     pub batch: Batch,
     /// Indexed by the batch's inputs.
     pub origins: Arc<[Origin]>,
+    /// Those of them that the backend may have had before. Only metrics are told apart so.
+    pub repeats: Arc<[Origin]>,
     /// Added to the batch's positions, which start anew when a span is taken alone.
     pub first_part: u32,
     pub lane: Lane,
@@ -81,12 +83,27 @@ impl TrackedBatch {
         runs.chain(scattered.map(|(input, number)| Parts::one(self.origins[input], number))).collect()
     }
 
+    pub fn is_one_record(&self) -> bool {
+        let mut inputs = self.batch.inputs();
+        let first = inputs.next();
+        inputs.all(|input| Some(input) == first)
+    }
+
+    /// The records whose input `keep` accepts.
+    pub fn filter_records(&self, keep: impl Fn(usize) -> bool) -> Self {
+        let kept: Vec<bool> = self.batch.inputs().map(keep).collect();
+        self.filter(|index| kept[index])
+    }
+
     pub fn filter(&self, keep: impl FnMut(usize) -> bool) -> Self {
         self.with(self.batch.filter(keep))
     }
 
     /// Cuts between records if there are several, so that a commit has few records to list that are partly delivered.
     pub fn halves(&self) -> [Self; 2] {
+        if self.batch.signal().is_ordered() && self.is_one_record() {
+            return self.batch.halves().map(|half| self.with(half));
+        }
         let places = Vec::from_iter(self.batch.inputs().zip(self.span_numbers()));
         let mut sorted = places.clone();
         sorted.sort_unstable();
@@ -102,9 +119,10 @@ impl TrackedBatch {
         let first = self.filter(|index| index == 0);
         let origins = first.span_origins().collect();
         let first_part = first.span_numbers().next().unwrap_or(0);
-        Batch::parse(first.batch.otlp().clone()).map_or(first.clone(), |parsed| Self {
+        Batch::parse_as(first.batch.signal(), first.batch.otlp().clone()).map_or(first.clone(), |parsed| Self {
             batch: parsed.batch.with_forwarded(self.batch.forwarded().clone()),
             origins,
+            repeats: Arc::default(),
             first_part,
             ..*self
         })
@@ -116,6 +134,6 @@ impl TrackedBatch {
     }
 
     fn with(&self, batch: Batch) -> Self {
-        Self { batch, origins: Arc::clone(&self.origins), ..*self }
+        Self { batch, origins: Arc::clone(&self.origins), repeats: Arc::clone(&self.repeats), ..*self }
     }
 }

@@ -2,16 +2,17 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-use spanferry_schema::{DecodeError, Encoding, Forwarded, Merger, Refusal, formats};
+use spanferry_schema::{DecodeError, Encoding, Forwarded, Merger, Refusal, Signal, formats};
 
 use super::Record;
 use super::batch::{Lane, Origin, TrackedBatch};
 
 /// Fills one batch, of one lane and one tenant.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Batcher {
     merger: Merger,
     origins: Vec<Origin>,
+    repeats: Vec<Origin>,
     /// When the first record was read, and when it was written.
     opened: Option<(Instant, Option<SystemTime>)>,
 }
@@ -32,14 +33,19 @@ impl Contents {
 }
 
 impl Batcher {
+    pub fn new(signal: Signal) -> Self {
+        Self { merger: Merger::new(signal), origins: Vec::new(), repeats: Vec::new(), opened: None }
+    }
+
     /// A batch of just this record, if it has valid spans.
     pub fn alone(
+        signal: Signal,
         origin: Origin,
         record: &Record<'_>,
         forwarded: &Forwarded,
         now: Instant,
     ) -> (Contents, Option<TrackedBatch>) {
-        let mut batcher = Self::default();
+        let mut batcher = Self::new(signal);
         let contents = batcher.push(origin, record, now);
         (contents, batcher.finish(Lane::Backlog, forwarded))
     }
@@ -48,6 +54,7 @@ impl Batcher {
         let contents = self.merge(record.value, record.encoding).unwrap_or_else(Contents::unreadable);
         if contents.spans > 0 {
             self.origins.push(origin);
+            self.repeats.extend(record.may_be_repeat.then_some(origin));
             self.opened.get_or_insert((now, record.written));
         }
         contents
@@ -56,13 +63,14 @@ impl Batcher {
     fn merge(&mut self, value: &[u8], encoding: Option<Encoding>) -> Result<Contents, DecodeError> {
         // Jaeger's records start with the same field as OTLP's, but with 16 bytes of ID in it.
         let is_likely_otlp = matches!(value, [b'\n', length, ..] if *length != 16);
+        let signal = self.merger.signal();
         let parsed = match encoding {
             Some(Encoding::OtlpProto) => return self.merge_otlp(value),
-            Some(encoding) => encoding.decode(value.to_vec())?,
+            Some(encoding) => encoding.decode_as(signal, value.to_vec())?,
             None => match is_likely_otlp.then(|| self.merge_otlp(value)) {
                 // Detection would say the same, only more slowly.
                 Some(Ok(otlp)) if otlp.spans > 0 => return Ok(otlp),
-                _ => formats::detect(value.to_vec())?.1,
+                _ => formats::detect_as(signal, value.to_vec())?.1,
             },
         };
         Ok(Contents { refused: parsed.refused, ..self.merge_otlp(parsed.batch.otlp())? })
@@ -94,6 +102,7 @@ impl Batcher {
         self.opened.take().map(|(_, written)| TrackedBatch {
             batch,
             origins: self.origins.drain(..).collect(),
+            repeats: self.repeats.drain(..).collect(),
             first_part: 0,
             lane,
             written,

@@ -13,6 +13,7 @@ pub mod epochs;
 pub mod ledger;
 pub mod offset_set;
 pub mod progress;
+mod repeats;
 #[cfg(test)]
 mod simulation;
 pub mod tenant;
@@ -24,7 +25,7 @@ use std::ops::Range;
 use std::time::{Duration, Instant, SystemTime};
 
 use spanferry_buffer::kafka::{Commit, RecordHeaders};
-use spanferry_schema::{Batch, Encoding, ForwardError, Forwarded, Refusal, StoreError, Stored};
+use spanferry_schema::{Batch, Encoding, ForwardError, Forwarded, Refusal, Signal, StoreError, Stored};
 
 use self::batch::{Lane, Lease, Origin, Parts, TrackedBatch};
 use self::batcher::{Batcher, Contents};
@@ -35,6 +36,7 @@ pub use self::delivery::RequestId;
 use self::delivery::{Delivery, Outcome};
 use self::ledger::{Ledger, Pass, Standing};
 use self::progress::{Progress, Unfinished};
+use self::repeats::RecentRecords;
 use self::tenant::TenantKey;
 use crate::dead_letters::{DeadLetter, Kind};
 use crate::{BackendStatus, DeliverySettings};
@@ -59,6 +61,8 @@ pub struct Record<'a> {
     pub lane: Lane,
     /// Whether it goes before the backlog.
     pub is_fresh: bool,
+    /// Whether an earlier owner may have delivered it without saying so.
+    pub may_be_repeat: bool,
 }
 
 impl Record<'_> {
@@ -68,13 +72,17 @@ impl Record<'_> {
 }
 
 /// Spans that the backend has accepted.
+#[derive(Default)]
 pub struct Accepted {
     pub spans: u64,
+    /// Data points that it had accepted before, and now refuses for that.
+    pub repeats: u64,
     /// When the first of their records was written.
     pub written: Option<SystemTime>,
 }
 
 pub struct Engine {
+    signal: Signal,
     /// Sources read positions from it, and tell it what they learn of the log.
     pub ledger: Ledger,
     /// So that no batch mixes tenants. A tenant's goes once it is empty.
@@ -82,6 +90,8 @@ pub struct Engine {
     delivery: Delivery,
     dead_letters: DeadLetterQueue,
     brake: CommitBrake,
+    /// Only where order matters.
+    recent: Option<RecentRecords>,
     max_pending_bytes: usize,
     linger: Duration,
     /// Whether the source can go back for records that were postponed.
@@ -95,11 +105,13 @@ pub struct Engine {
 impl Engine {
     pub fn new(settings: &DeliverySettings, rng: fastrand::Rng, now: Instant) -> Self {
         Self {
+            signal: settings.signal,
             ledger: Ledger::default(),
             batchers: BTreeMap::new(),
             delivery: Delivery::new(settings.clone(), rng, now),
             dead_letters: DeadLetterQueue::default(),
             brake: CommitBrake::default(),
+            recent: settings.signal.is_ordered().then(RecentRecords::default),
             max_pending_bytes: settings.max_pending_bytes,
             linger: settings.linger,
             may_postpone: false,
@@ -176,22 +188,25 @@ impl Engine {
 
     fn admit(
         &mut self,
-        record: Record<'_>,
+        mut record: Record<'_>,
         origin: Origin,
         forwarded: Result<Forwarded, ForwardError>,
         tenant: TenantKey,
         now: Instant,
     ) -> Vec<Range<i64>> {
         let inherited = self.ledger.take_inherited(origin);
+        let may_be_repeat = record.may_be_repeat;
+        record.may_be_repeat =
+            self.recent.as_mut().is_some_and(|recent| recent.insert(&record, tenant) || may_be_repeat);
         // An unfinished record gets a batch to itself, from which its confirmed spans can be taken out.
         let (contents, alone) = match forwarded {
-            Ok(forwarded) if inherited.is_some() => Batcher::alone(origin, &record, &forwarded, now),
+            Ok(forwarded) if inherited.is_some() => Batcher::alone(self.signal, origin, &record, &forwarded, now),
             Ok(forwarded) => (self.add_to_batch(&record, origin, forwarded, now), None),
             Err(error) => (Contents::unreadable(error), None),
         };
         let lane = record.lane;
         let spans = contents.spans as u32;
-        let letter = contents.refused.map(|refusal| DeadLetter::of_record(record, origin, refusal));
+        let letter = contents.refused.map(|refusal| DeadLetter::of_record(self.signal, record, origin, refusal));
         let parts = spans + u32::from(letter.is_some());
         let bytes = letter.as_ref().map_or(0, DeadLetter::size).max(contents.bytes);
         let gaps = self.ledger.read(origin, lane, tenant, parts, bytes);
@@ -205,8 +220,10 @@ impl Engine {
         for Range { start, end } in inherited.confirmed.iter() {
             self.ledger.confirm(&[Parts { origin, numbers: start as u32..end as u32 }]);
         }
-        if let Some(tracked) = alone {
-            self.resume(&tracked, &inherited, now);
+        match alone {
+            Some(tracked) if self.signal.is_ordered() => self.resume_in_order(&tracked, &inherited, now),
+            Some(tracked) => self.resume(&tracked, &inherited, now),
+            None => {}
         }
         gaps
     }
@@ -231,6 +248,23 @@ impl Engine {
         self.work_added += 1;
     }
 
+    /// The same for metrics, whose records stay whole and behind those that were read before.
+    fn resume_in_order(&mut self, record: &TrackedBatch, inherited: &Unfinished, now: Instant) {
+        self.flush(now);
+        let rest = record.filter(|index| !inherited.confirmed.contains(index as i64));
+        match inherited.failing.values().next() {
+            _ if rest.batch.is_empty() => {}
+            Some(&suspicion) => {
+                // Later records may have passed it, so being out of order does not show that it was delivered.
+                let suspect = TrackedBatch { repeats: Default::default(), ..rest };
+                self.note_suspect(&suspect);
+                self.delivery.push_suspect(suspect, suspicion, now);
+            }
+            None => self.delivery.push(rest, now),
+        }
+        self.work_added += 1;
+    }
+
     fn note_suspect(&mut self, suspect: &TrackedBatch) {
         suspect.parts().iter().for_each(|part| self.ledger.note_suspect(part, suspect.batch.otlp().len()));
         self.newly_stuck = true;
@@ -238,7 +272,7 @@ impl Engine {
 
     fn add_to_batch(&mut self, record: &Record<'_>, origin: Origin, forwarded: Forwarded, now: Instant) -> Contents {
         let lane = if record.is_fresh { Lane::Live } else { Lane::Backlog };
-        let batcher = self.batchers.entry((lane, forwarded.clone())).or_default();
+        let batcher = self.batchers.entry((lane, forwarded.clone())).or_insert_with(|| Batcher::new(self.signal));
         if batcher.bytes() + record.value.len() > self.delivery.batch_bytes(&forwarded, now)
             && let Some(tracked) = batcher.finish(lane, &forwarded)
         {
@@ -409,14 +443,19 @@ impl Engine {
         match outcome {
             Outcome::Delivered(tracked) => {
                 self.ledger.confirm(&tracked.parts());
-                Some(Accepted { spans: tracked.batch.len() as u64, written: tracked.written })
+                Some(Accepted { spans: tracked.batch.len() as u64, written: tracked.written, ..Accepted::default() })
+            }
+            Outcome::Repeat(tracked) => {
+                self.ledger.confirm(&tracked.parts());
+                Some(Accepted { repeats: tracked.batch.len() as u64, ..Accepted::default() })
             }
             Outcome::Partial(tracked, refusal) => {
                 let sent = tracked.batch.len() as u64;
                 let refused = refusal.spans.min(sent);
-                let reason = format!("the backend refused {refused} of {sent} spans: {}", refusal.reason);
+                let reason =
+                    format!("the backend refused {refused} of {sent} {}: {}", self.signal.items(), refusal.reason);
                 self.keep_partial(&tracked, Refusal { spans: refused, reason }, now);
-                Some(Accepted { spans: sent - refused, written: None })
+                Some(Accepted { spans: sent - refused, ..Accepted::default() })
             }
             Outcome::Suspected(tracked, error) => {
                 tracing::debug!("{} keeps failing: {error}", tracked.batch.describe(0).unwrap_or_default());
@@ -424,7 +463,7 @@ impl Engine {
                 None
             }
             Outcome::Poison(tracked, error) => {
-                self.dead_letters.push(DeadLetter::of_span(&tracked, &error)?, tracked.parts(), now);
+                self.dead_letters.push(DeadLetter::of_refused(&tracked, &error)?, tracked.parts(), now);
                 None
             }
         }

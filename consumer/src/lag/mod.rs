@@ -2,6 +2,7 @@
 
 mod backlog;
 mod disk;
+mod horizon;
 mod monitor;
 mod probe;
 mod record_size;
@@ -9,5 +10,6 @@ mod trend;
 
 pub use backlog::{Backlog, PartitionLag};
 pub use disk::DiskLag;
+pub(crate) use horizon::WINDOW;
 pub(crate) use monitor::{PartitionMonitor, Recent, Replaced, Sample};
 pub use probe::LagProbe;

@@ -2,14 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Condvar, Mutex};
 use spanferry_buffer::kafka::{self, Topic};
 use spanferry_buffer::{Stall, StallCause};
-use spanferry_schema::LogThrottle;
+use spanferry_schema::{LogThrottle, Signal};
 use tokio_util::sync::CancellationToken;
 
+use super::horizon::Horizon;
 use super::{Backlog, LagProbe, PartitionLag};
 use crate::{CatchUp, Settings, Status, losses};
 
@@ -47,6 +48,8 @@ struct Shared {
     partitions: Vec<i32>,
     topic_is_there: bool,
     sample: Option<Sample>,
+    /// Only metrics have one.
+    horizon: Option<Horizon>,
     /// Kept through samples in which a partition has no leader, since that is when it may lose its end.
     last_seen: BTreeMap<i32, PartitionLag>,
     /// When it last gave up all its partitions, and how they stood.
@@ -64,8 +67,14 @@ pub struct PartitionMonitor {
 }
 
 impl PartitionMonitor {
-    pub fn new(status: Status) -> Self {
-        Self { shared: Arc::default(), status }
+    pub fn new(status: Status, signal: Signal) -> Self {
+        let shared = Shared { horizon: signal.is_ordered().then(|| Horizon::new(Instant::now())), ..Shared::default() };
+        Self { shared: Arc::new((Mutex::new(shared), Condvar::new())), status }
+    }
+
+    /// Records that were written after this time are not yet to be read.
+    pub fn horizon(&self) -> Option<SystemTime> {
+        self.shared.0.lock().horizon.as_ref()?.limit(Instant::now())
     }
 
     /// Drops the figures of other partitions at once, so that their new owner alone reports them.
@@ -104,6 +113,7 @@ impl PartitionMonitor {
 
     pub fn run(&self, settings: &Settings, stop: &CancellationToken) {
         let mut probe = None;
+        let mut group_probe = None;
         let mut warnings = LogThrottle::default();
         while !stop.is_cancelled() {
             let error = self.measure(settings, &mut probe).err().map(|error| error.to_string());
@@ -112,8 +122,33 @@ impl PartitionMonitor {
             {
                 tracing::warn!("waiting for Kafka: {error}");
             }
+            if settings.delivery.signal.is_ordered() {
+                self.move_horizon(settings, &mut group_probe, error.is_none());
+            }
             self.status.update(|status| status.buffer_error = error);
             self.shared.1.wait_for(&mut self.shared.0.lock(), INTERVAL);
+        }
+    }
+
+    /// Measures the partitions of the whole group. After a failure the probe is dropped, as the other one is.
+    fn move_horizon(&self, settings: &Settings, kept: &mut Option<LagProbe>, kafka_is_up: bool) {
+        let mut measure = || {
+            let new = || LagProbe::new(&settings.kafka, &settings.topic, &settings.group).map(LagProbe::thorough);
+            let mut probe = kept.take().map_or_else(new, Ok)?;
+            let topic = probe.topic()?;
+            let (backlog, _) = probe.measure_available(&topic, &topic.partitions)?;
+            *kept = Some(probe).filter(|probe| !probe.login_failed());
+            Ok::<_, kafka::Error>(backlog)
+        };
+        let measured = kafka_is_up.then(&mut measure);
+        let backend_is_down = self.status.snapshot().backend.down;
+        let Some(horizon) = &mut self.shared.0.lock().horizon else { return };
+        match measured {
+            Some(Ok(backlog)) => {
+                horizon.observe(&backlog.partitions, backend_is_down, SystemTime::now(), Instant::now())
+            }
+            Some(Err(error)) => tracing::debug!("cannot measure the other members' partitions: {error}"),
+            None => horizon.kafka_is_down(Instant::now()),
         }
     }
 

@@ -2,7 +2,6 @@
 
 use std::time::{Duration, Instant};
 
-use metrics::counter;
 use spanferry_schema::LogThrottle;
 
 use crate::Settings;
@@ -25,7 +24,7 @@ pub struct CommitFailures {
 
 impl CommitFailures {
     pub fn note(&mut self, settings: &Settings, cause: &str) {
-        counter!(FAILURES, settings.delivery.labels(&[])).increment(1);
+        settings.delivery.meter().counter(FAILURES).increment(1);
         let cause = cause.replace(char::is_control, " ");
         if cause.contains(METADATA_TOO_LARGE) && !std::mem::replace(&mut self.refuses_metadata, true) {
             tracing::warn!(

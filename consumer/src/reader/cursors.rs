@@ -5,7 +5,7 @@
 
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use foldhash::HashMap;
 use spanferry_buffer::kafka::{Finding, MARKER_GAP, SETTLE_AFTER_DAMAGE, USUAL_GAPS};
@@ -38,11 +38,17 @@ pub enum Phase {
     Strayed,
     /// The client has met damage, and can be moved again at this time.
     Settling(Instant),
+    /// Its next record was written at this time, which the other partitions have yet to come near.
+    Ahead(SystemTime),
 }
 
 impl Phase {
-    pub fn needs_pause(self) -> bool {
+    pub fn has_met_damage(self) -> bool {
         matches!(self, Self::Strayed | Self::Settling(_))
+    }
+
+    pub fn needs_pause(self) -> bool {
+        self.has_met_damage() || matches!(self, Self::Ahead(_))
     }
 }
 
@@ -137,6 +143,16 @@ impl Cursors {
 
     pub fn set_phase(&mut self, partition: i32, phase: Phase) {
         self.all.entry(partition).and_modify(|cursor| cursor.phase = phase);
+    }
+
+    /// Has the partitions read again whose next record is no longer beyond the horizon.
+    pub fn release_ahead(&mut self, horizon: Option<SystemTime>) {
+        let is_released =
+            |phase| matches!(phase, Phase::Ahead(written) if horizon.is_none_or(|limit| written <= limit));
+        self.all
+            .values_mut()
+            .filter(|cursor| is_released(cursor.phase))
+            .for_each(|cursor| cursor.phase = Phase::Seeking);
     }
 
     pub fn set_end(&mut self, partition: i32, end: i64) {
@@ -250,7 +266,7 @@ impl Cursors {
             match cursor.phase {
                 Phase::Strayed => true,
                 Phase::Reading => cursor.waiting.is_some() && since.is_some_and(|since| now >= since + quiet),
-                Phase::Starting | Phase::Verifying | Phase::Seeking | Phase::Settling(_) => false,
+                Phase::Starting | Phase::Verifying | Phase::Seeking | Phase::Settling(_) | Phase::Ahead(_) => false,
             }
         };
         let mut due = Vec::from_iter(self.all.iter().filter(|(_, cursor)| is_due(cursor)));

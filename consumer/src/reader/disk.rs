@@ -7,6 +7,7 @@ use spanferry_buffer::disk::{self, DiskStatus, DiskStorer, Entry, Position};
 use spanferry_schema::{Encoding, LogThrottle};
 use tokio_util::sync::CancellationToken;
 
+use super::MOST_REPEATS;
 use crate::driver::EngineHandle;
 use crate::engine::batch::Lane;
 use crate::engine::ledger::Standing;
@@ -34,6 +35,7 @@ struct Cursor {
     read: Position,
     /// The position behind each stretch that is read and not released, and whether it was an entry.
     held: VecDeque<(Position, bool)>,
+    read_entries: u64,
     released_entries: u64,
     /// Damaged stretches and missing files. They count as done, but are not saved so, since someone may restore them.
     skipped: OffsetSet,
@@ -52,6 +54,7 @@ impl Cursor {
         let whole_segments = (from / SEGMENT + 1).saturating_mul(SEGMENT)..to / SEGMENT * SEGMENT;
         self.skipped.insert(if is_entry { whole_segments } else { from..to });
         self.read = behind;
+        self.read_entries += u64::from(is_entry);
         self.held.push_back((behind, is_entry));
     }
 }
@@ -129,7 +132,8 @@ impl DiskReader<'_> {
         let mut engine = self.engine.lock();
         engine.ledger.skip_to(PARTITION, behind.as_offset() - i64::from(entry.is_some()));
         if let Some(entry) = entry {
-            engine.read(record_of(&entry, behind), Instant::now());
+            let may_be_repeat = cursor.read_entries <= self.inherited.min(MOST_REPEATS as u64);
+            engine.read(Record { may_be_repeat, ..record_of(&entry, behind) }, Instant::now());
         }
         Ok(())
     }
@@ -160,8 +164,11 @@ impl DiskReader<'_> {
     }
 
     /// One entry that waits keeps all the delivered ones behind it in the log. A full log takes no new traces, for
-    /// which a suspect waits, and none of the other tenants.
+    /// which a suspect waits, and none of the other tenants. Metrics have to keep their places all the same.
     fn start_moving_if_full(&self, cursor: &mut Cursor, status: &Status) {
+        if self.buffer.signal().is_ordered() {
+            return;
+        }
         let DiskStatus { bytes, free_bytes, refusal, .. } = self.buffer.status();
         if cursor.moving_until.is_none() && (refusal.is_some() || free_bytes < bytes / 4) {
             let delivered = Some(status.snapshot().spans_delivered);
@@ -216,5 +223,6 @@ fn record_of(entry: &Entry, behind: Position) -> Record<'_> {
         written: Some(entry.written),
         lane: Lane::Backlog,
         is_fresh: false,
+        may_be_repeat: false,
     }
 }

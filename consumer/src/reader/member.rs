@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use metrics::counter;
 use parking_lot::Mutex;
 use rdkafka::client::OAuthToken;
 use rdkafka::config::RDKafkaLogLevel;
@@ -45,6 +44,7 @@ impl Member {
 
     fn take(&self, client: &Client, partitions: &[i32]) {
         let mut state = self.state.lock();
+        state.horizon = self.monitor.horizon();
         positions::seek(client, &mut state);
         // The group has just answered, and the first commit need not be waited for.
         state.engine.lock().commit_arrived(Instant::now());
@@ -139,7 +139,7 @@ impl ConsumerContext for Member {
     fn pre_rebalance(&self, client: &Client, rebalance: &Rebalance<'_>) {
         match rebalance {
             Rebalance::Revoke(list) if list.count() > 0 => {
-                counter!(REBALANCES, self.settings.delivery.labels(&[])).increment(1);
+                self.settings.delivery.meter().counter(REBALANCES).increment(1);
                 self.give_up(client, &numbers(list));
             }
             Rebalance::Assign(list) if list.count() > 0 => self.find_starts(client, list),
@@ -150,7 +150,7 @@ impl ConsumerContext for Member {
     fn post_rebalance(&self, client: &Client, rebalance: &Rebalance<'_>) {
         match rebalance {
             Rebalance::Assign(list) if list.count() > 0 => {
-                counter!(REBALANCES, self.settings.delivery.labels(&[])).increment(1);
+                self.settings.delivery.meter().counter(REBALANCES).increment(1);
                 self.take(client, &numbers(list));
             }
             _ => {}

@@ -15,7 +15,6 @@ mod state;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use metrics::counter;
 use parking_lot::Mutex;
 use rdkafka::consumer::BaseConsumer;
 use spanferry_buffer::kafka::{self, Diagnostics};
@@ -30,6 +29,8 @@ use crate::driver::EngineHandle;
 use crate::lag::PartitionMonitor;
 use crate::{Settings, losses};
 
+/// An earlier owner is taken to have delivered at most this many records of a partition beyond its last commit.
+const MOST_REPEATS: i64 = 10_000;
 /// Each new client costs the whole group a rebalance.
 const SHORTEST_SESSION: Duration = Duration::from_secs(3);
 
@@ -44,7 +45,7 @@ pub fn check(settings: &Settings) -> Result<(), kafka::Error> {
 /// Runs until `stop`, replacing the client whenever it cannot go on.
 pub fn run(settings: &Arc<Settings>, engine: EngineHandle, monitor: &PartitionMonitor, stop: &CancellationToken) {
     for name in [REBALANCES, commits::FAILURES] {
-        counter!(name, settings.delivery.labels(&[])).increment(0);
+        settings.delivery.meter().counter(name).increment(0);
     }
     losses::start_counting(settings);
     let state = Arc::new(Mutex::new(ReaderState::new(engine)));

@@ -9,6 +9,7 @@ use rdkafka::message::BorrowedMessage;
 use rdkafka::{Message, Timestamp};
 use spanferry_buffer::kafka::{self, Commit, LogState, Loss, Topic};
 
+use super::MOST_REPEATS;
 use super::cursors::{Arrival, Phase};
 use super::member::Client;
 use super::state::ReaderState;
@@ -44,6 +45,9 @@ pub fn start(client: &Client, state: &mut ReaderState) -> Result<(), kafka::Erro
         if refill.is_some() || saved.epochs.newest.is_none() {
             state.cursors.verified(partition);
         }
+        let first = start.unwrap_or(0);
+        let end = log.map_or(i64::MAX, |log| log.marks.high).min(first.saturating_add(MOST_REPEATS));
+        state.repeats_before.insert(partition, end);
         state.engine.lock().assign(partition, start, saved);
         state.committed.extend(commit.map(|commit| (partition, commit.clone())));
         state.cursors.set_end(partition, log.map_or(0, |log| log.marks.high));
@@ -208,6 +212,10 @@ pub fn read_backlog(settings: &Settings, state: &mut ReaderState, record: &Borro
     let partition = record.partition();
     if awaits_verification(state, record) {
         return;
+    }
+    let ahead = state.horizon.and_then(|horizon| kafka::written(record).filter(|&written| written > horizon));
+    if let Some(written) = ahead.filter(|_| state.cursors.phase(partition) == Some(Phase::Reading)) {
+        return state.cursors.set_phase(partition, Phase::Ahead(written));
     }
     let expected = state.next_offset(partition);
     let goes_back = expected.is_some_and(|expected| record.offset() < expected);

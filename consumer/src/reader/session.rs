@@ -205,6 +205,8 @@ impl<'a> Session<'a> {
         if positions::verify(self.client, state).values().any(|search| search.refill().is_some()) {
             self.live.close();
         }
+        state.horizon = self.member.monitor.horizon();
+        state.cursors.release_ahead(state.horizon);
         positions::seek(self.client, state);
         self.update_pauses(state);
         let is_blocked = state.backed_up || state.cursors.last_full().is_some_and(|at| at.elapsed() < BLOCKED_FOR);
@@ -238,7 +240,7 @@ impl<'a> Session<'a> {
             state.cursors.ledger_was_full(now);
         }
         for partition in state.partitions() {
-            let met_damage = state.cursors.phase(partition).is_some_and(Phase::needs_pause);
+            let met_damage = state.cursors.phase(partition).is_some_and(Phase::has_met_damage);
             let position = state.next_offset(partition).filter(|_| met_damage || !state.paused.contains(&partition));
             state.cursors.watch(partition, position, now);
         }
@@ -303,9 +305,9 @@ impl<'a> Session<'a> {
         let mut pause = Vec::new();
         let mut resume = Vec::new();
         for partition in state.partitions() {
-            let met_damage = state.cursors.phase(partition).is_some_and(Phase::needs_pause);
+            let has_to_wait = state.cursors.phase(partition).is_some_and(Phase::needs_pause);
             let wants_pause =
-                state.backed_up || met_damage || state.engine.lock().is_clogged(partition, Instant::now());
+                state.backed_up || has_to_wait || state.engine.lock().is_clogged(partition, Instant::now());
             match (state.paused.contains(&partition), wants_pause) {
                 (false, true) => pause.push(partition),
                 (true, false) => resume.push(partition),

@@ -1,7 +1,7 @@
 //! The Kafka reader's state, which the poll loop and the rebalance callback both work on.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use rdkafka::Message;
 use spanferry_buffer::kafka::{self, Commit};
@@ -25,6 +25,10 @@ pub struct ReaderState {
     pub committed: BTreeMap<i32, Commit>,
     /// For `live-first`, where each partition's new records begin.
     pub fresh_from: BTreeMap<i32, i64>,
+    /// Where the records end that each partition's earlier owner may have delivered.
+    pub repeats_before: BTreeMap<i32, i64>,
+    /// For metrics, the time of writing beyond which nothing is read yet.
+    pub horizon: Option<SystemTime>,
     /// Whether the backend is so far behind that every partition is paused.
     pub backed_up: bool,
 }
@@ -39,6 +43,8 @@ impl ReaderState {
             caught_up: BTreeSet::new(),
             committed: BTreeMap::new(),
             fresh_from: BTreeMap::new(),
+            repeats_before: BTreeMap::new(),
+            horizon: None,
             backed_up: false,
         }
     }
@@ -48,7 +54,8 @@ impl ReaderState {
         // A backlog that fits in memory opens no live lane, yet new spans must still overtake it.
         let is_fresh =
             lane == Lane::Live || self.fresh_from.get(&partition).is_some_and(|&fresh| message.offset() >= fresh);
-        let record = Record { lane, is_fresh, ..record_of(message, settings) };
+        let may_be_repeat = self.repeats_before.get(&partition).is_some_and(|&end| message.offset() < end);
+        let record = Record { lane, is_fresh, may_be_repeat, ..record_of(message, settings) };
         let gaps = self.engine.lock().read(record, now);
         for gap in gaps {
             self.gaps.note(partition, gap);
@@ -77,6 +84,7 @@ impl ReaderState {
             self.caught_up.remove(partition);
             self.committed.remove(partition);
             self.fresh_from.remove(partition);
+            self.repeats_before.remove(partition);
         }
     }
 }
@@ -100,5 +108,6 @@ pub fn record_of<'a>(message: &'a impl Message, settings: &RecordSettings) -> Re
         written: kafka::written(message),
         lane: Lane::Backlog,
         is_fresh: false,
+        may_be_repeat: false,
     }
 }

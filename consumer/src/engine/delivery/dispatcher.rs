@@ -3,12 +3,14 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
+use spanferry_backends::MetricsRefusal;
 use spanferry_schema::{Batch, Outage, Refusal, StoreError, Stored};
 
 use super::batch_size::BatchSize;
 use super::circuit_breaker::{CircuitBreaker, retry_after};
 use super::item::Item;
 use super::known_traces::KnownTraces;
+use super::order::{self, Probes};
 use super::poison_check::{self, PoisonCheck, Timing};
 use super::rate::Rate;
 use super::rounds::Rounds;
@@ -34,11 +36,13 @@ pub type RequestId = u64;
 #[derive(Debug)]
 pub enum Outcome {
     Delivered(TrackedBatch),
+    /// A record of metrics that the backend has had before, and now refuses as out of order.
+    Repeat(TrackedBatch),
     /// The backend refused some of them without saying which.
     Partial(TrackedBatch, Refusal),
     /// One span is being checked. Another outcome follows.
     Suspected(TrackedBatch, StoreError),
-    /// The backend refuses this one span while it accepts others.
+    /// The backend refuses this one span while it accepts others, or one record of metrics.
     Poison(TrackedBatch, StoreError),
 }
 
@@ -46,17 +50,16 @@ pub enum Outcome {
 #[derive(Debug, Clone, Copy)]
 enum RequestKind {
     Whole,
-    /// Just the span at this index. The item had that place in the queue.
-    Sample {
-        span: usize,
-        place: usize,
-    },
+    /// Just the span at this index.
+    Sample(usize),
 }
 
 #[derive(Debug)]
 struct Flight {
     item: Item,
     kind: RequestKind,
+    /// Where in the queue it goes if it has to be sent again.
+    place: usize,
     is_probe: bool,
     /// Records that are not to be sent again.
     dropped: Vec<Origin>,
@@ -78,6 +81,7 @@ pub struct Dispatcher {
     rate: Rate,
     throttles: ThrottleJudge,
     rounds: Rounds,
+    probes: Probes,
     last_success: Option<Instant>,
     last_error: Option<(StoreError, Instant)>,
     rng: fastrand::Rng,
@@ -90,10 +94,11 @@ impl Dispatcher {
             flights: BTreeMap::new(),
             breaker: CircuitBreaker::new(settings.backoff.clone(), rng.fork(), now),
             batch_size: BatchSize::new(settings.batch_bytes),
-            window: Window::new(settings.concurrency),
+            window: Window::new(if settings.signal.is_ordered() { 1 } else { settings.concurrency }),
             rate: Rate::new(settings.max_rate, now),
             throttles: ThrottleJudge::default(),
             rounds: Rounds::new(now),
+            probes: Probes::default(),
             last_success: None,
             last_error: None,
             rng,
@@ -120,6 +125,10 @@ impl Dispatcher {
             false => check.suspicion(up_since, now),
         };
         self.items().filter_map(move |item| Some((&item.tracked, suspicion(item.check.as_ref()?))))
+    }
+
+    fn is_ordered(&self) -> bool {
+        self.settings.signal.is_ordered()
     }
 
     fn items(&self) -> impl Iterator<Item = &Item> {
@@ -156,8 +165,10 @@ impl Dispatcher {
 
     /// Sends no more of the records' spans.
     pub fn drop_records(&mut self, is_dropped: &dyn Fn(Origin) -> bool) {
-        self.queue.retain_mut(|item| item.drop_records(is_dropped));
-        for Flight { item, dropped, .. } in self.flights.values_mut() {
+        let is_kept = Vec::from_iter(self.queue.iter_mut().map(|item| item.drop_records(is_dropped)));
+        self.queue.retain(|item| !item.tracked.batch.is_empty());
+        for Flight { item, dropped, place, .. } in self.flights.values_mut() {
+            *place = is_kept.iter().take(*place).filter(|is_kept| **is_kept).count();
             dropped.extend(item.tracked.origins.iter().filter(|&&origin| is_dropped(origin)));
         }
     }
@@ -229,48 +240,64 @@ impl Dispatcher {
             let probing = self.flights.values().any(|flight| flight.is_probe);
             return (!probing && !self.queue.is_empty()).then(|| self.breaker.not_before());
         }
-        let ready = self.queue.iter().map(|item| item.not_before).min()?;
-        (self.flights.len() < self.window.size())
-            .then(|| ready.max(self.breaker.not_before()).max(self.rate.not_before()))
+        let ready = match self.queue.front()? {
+            _ if self.flights.len() >= self.window.size() => return None,
+            _ if !self.is_ordered() => self.queue.iter().map(|item| item.not_before).min()?,
+            first if first.refusals == 0 => first.not_before,
+            _ => order::sendable(&self.queue).map(|choice| self.queue[choice.index].not_before).min()?,
+        };
+        Some(ready.max(self.breaker.not_before()).max(self.rate.not_before()))
     }
 
     pub fn next_request(&mut self, id: RequestId, known: &KnownTraces, now: Instant) -> Option<Batch> {
         self.wake_at().filter(|&at| at <= now)?;
         let is_probe = self.breaker.is_open();
-        let (item, kind) = if is_probe { self.choose_probe(known)? } else { self.choose_ready(known, now)? };
+        let (item, kind, place) = if is_probe { self.choose_probe(known)? } else { self.choose_ready(known, now)? };
         let batch = match kind {
             RequestKind::Whole => item.tracked.batch.clone(),
-            RequestKind::Sample { span, .. } => item.tracked.batch.filter(|index| index == span),
+            RequestKind::Sample(span) => item.tracked.batch.filter(|index| index == span),
         };
         self.rate.sent(batch.len(), now);
         let (spans, bytes, alone) = (batch.len(), batch.otlp().len(), self.flights.is_empty());
-        self.flights.insert(id, Flight { item, kind, is_probe, dropped: Vec::new(), sent: now, spans, bytes, alone });
+        self.flights
+            .insert(id, Flight { item, kind, place, is_probe, dropped: Vec::new(), sent: now, spans, bytes, alone });
         Some(batch)
     }
 
-    fn choose_ready(&mut self, known: &KnownTraces, now: Instant) -> Option<(Item, RequestKind)> {
+    fn choose_ready(&mut self, known: &KnownTraces, now: Instant) -> Option<(Item, RequestKind, usize)> {
         self.end_round_if_over(now);
         let timing = self.timing(now);
         self.rounds.start(&mut self.queue, known, &mut self.rng, timing);
         let first = |live: bool| {
             self.queue.iter().position(|item| item.not_before <= now && (!live || item.live_until > Some(now)))
         };
-        let index = first(true).or_else(|| first(false))?;
-        let mut item = self.queue.remove(index)?;
+        let (index, mut item) = if self.is_ordered() {
+            let choice = order::sendable(&self.queue).find(|choice| self.queue[choice.index].not_before <= now)?;
+            (choice.index, choice.take(&mut self.queue)?)
+        } else {
+            let index = first(true).or_else(|| first(false))?;
+            (index, self.queue.remove(index)?)
+        };
         let most_spans = self.rate.request_spans(self.window.size(), now);
         let is_too_large = |batch: &Batch| {
             batch.len() > most_spans || (batch.len() > 1 && self.batch_size.exceeds_learned(batch.otlp().len(), now))
         };
-        while is_too_large(&item.tracked.batch) {
+        while is_too_large(&item.tracked.batch) && !is_smallest(&item.tracked) {
             let [first, second] = item.halves();
             self.queue.insert(index, second);
             item = first;
         }
-        Some((item, RequestKind::Whole))
+        // Otherwise at the front: these are the oldest spans, and the commit waits for them.
+        let place = if self.is_ordered() { index } else { 0 };
+        Some((item, RequestKind::Whole, place))
     }
 
     /// A probe is one span of what has been refused least, so that no bad span or oversized batch can pass for an outage.
-    fn choose_probe(&mut self, known: &KnownTraces) -> Option<(Item, RequestKind)> {
+    fn choose_probe(&mut self, known: &KnownTraces) -> Option<(Item, RequestKind, usize)> {
+        if self.is_ordered() {
+            let choice = self.probes.choose(&self.queue, &mut self.rng)?;
+            return Some((choice.take(&mut self.queue)?, RequestKind::Whole, choice.index));
+        }
         let mut order = Vec::from_iter(0..self.queue.len());
         self.rng.shuffle(&mut order);
         order.sort_by_key(|&index| (self.queue[index].check.is_some(), self.queue[index].refusals));
@@ -282,7 +309,7 @@ impl Dispatcher {
             Some(found) => found,
             None => (*order.first()?, self.rng.usize(..self.queue[order[0]].tracked.batch.len())),
         };
-        Some((self.queue.remove(index)?, RequestKind::Sample { span, place: index }))
+        Some((self.queue.remove(index)?, RequestKind::Sample(span), index))
     }
 
     pub fn answered(
@@ -294,14 +321,17 @@ impl Dispatcher {
     ) -> Option<Outcome> {
         let mut flight = self.flights.remove(&id)?;
         let dropped = std::mem::take(&mut flight.dropped);
-        // Otherwise at the front: these are the oldest spans, and the commit waits for them.
-        let place = if let RequestKind::Sample { place, .. } = flight.kind { place.min(self.queue.len()) } else { 0 };
+        let place = flight.place.min(self.queue.len());
         self.adapt(&flight, &answer, now);
         let (again, outcome) = match answer {
             Ok(stored) => self.accepted(flight, stored, known, now),
             Err(error) => {
                 self.last_error = Some((error.clone(), now));
-                self.refused(flight, error, now)
+                if self.is_ordered() {
+                    self.metrics_refused(flight, error, now)
+                } else {
+                    self.refused(flight, error, now)
+                }
             }
         };
         for mut item in again.into_iter().rev() {
@@ -350,9 +380,15 @@ impl Dispatcher {
         if item.is_in_round && item.check.is_none() {
             self.rounds.control_accepted();
         }
+        if item.order.yields {
+            for other in &mut self.queue {
+                other.order.hold_back_again();
+                other.is_in_round = false;
+            }
+        }
         let (sent, again) = match flight.kind {
             RequestKind::Whole => (item.tracked, vec![]),
-            RequestKind::Sample { span, .. } => (item.split_off(span).tracked, vec![item]),
+            RequestKind::Sample(span) => (item.split_off(span).tracked, vec![item]),
         };
         self.last_success = Some(now);
         let has_new_trace = known.insert(&sent.batch);
@@ -377,6 +413,9 @@ impl Dispatcher {
         let quiet_until = now + retry_after(&error);
         // Not at once after Retry-After, so that a round has the time to take it in.
         item.not_before = quiet_until + delay;
+        if item.order.is_about_to_yield() {
+            item.not_before = now + backoff.initial();
+        }
         // After a restart it may be all that waits, which is not yet an outage.
         let may_be_up = self.last_success.is_some() || check.is_newly_inherited(now);
         if is_probe || !was_answered(&error) || !may_be_up {
@@ -385,8 +424,52 @@ impl Dispatcher {
             self.breaker.failed(&error, is_probe, now);
         } else if check.suspect_refused(&error, quiet_until, is_in_round, timing) {
             return (vec![], Some(Outcome::Poison(item.tracked, error)));
+        } else if self.settings.signal.is_ordered() && check.has_run_out(timing) {
+            item.order.give_way();
         }
         (vec![item], None)
+    }
+
+    /// What an answer means for the order, before it is taken as any other refusal.
+    fn metrics_refused(&mut self, mut flight: Flight, error: StoreError, now: Instant) -> (Vec<Item>, Option<Outcome>) {
+        let item = &mut flight.item;
+        let is_one_record = item.tracked.is_one_record();
+        if let Some(refusal) = MetricsRefusal::of(&error) {
+            self.breaker.succeeded(now);
+            item.is_in_round = false;
+            return match refusal {
+                _ if !is_one_record => (item.halves().into(), None),
+                MetricsRefusal::OutOfOrder if order::is_repeat(item) => {
+                    (vec![], Some(Outcome::Repeat(flight.item.tracked)))
+                }
+                _ => (vec![], Some(Outcome::Poison(flight.item.tracked, error))),
+            };
+        }
+        item.order.may_be_stored |= matches!(error, StoreError::Unavailable { outage: Outage::Failing, .. });
+        match &error {
+            StoreError::TooLarge(_) if is_one_record && item.tracked.batch.len() > 1 => {
+                return (item.halves().into(), None);
+            }
+            StoreError::Unavailable { .. } => item.order.refused(false),
+            _ if is_one_record => item.order.refused(true),
+            // Finding a bad record takes many refusals in a row, which must not pass for an outage.
+            StoreError::Rejected(_) => {
+                item.refusals = item.refusals.saturating_add(1);
+                return (item.halves().into(), None);
+            }
+            StoreError::TooLarge(_) => {}
+        }
+        if flight.is_probe && self.probes.is_mid_pair() && !matches!(error, StoreError::Unavailable { .. }) {
+            return (vec![flight.item], None);
+        }
+        // As a suspect, it is known to the partition's next owner.
+        if item.order.yields && item.check.is_none() {
+            item.check = Some(PoisonCheck::new(None, now));
+            let suspected = Outcome::Suspected(item.tracked.clone(), error.clone());
+            let (again, outcome) = self.refused(flight, error, now);
+            return (again, outcome.or(Some(suspected)));
+        }
+        self.refused(flight, error, now)
     }
 
     fn refused(&mut self, mut flight: Flight, error: StoreError, now: Instant) -> (Vec<Item>, Option<Outcome>) {
@@ -425,11 +508,13 @@ impl Dispatcher {
         if item.failures < FAILURES_TO_HALVE {
             return (vec![item], None);
         }
-        if item.tracked.batch.len() == 1 {
+        if is_smallest(&item.tracked) {
             if is_throttled_alone {
                 self.throttles.span_found(now);
             }
-            item.tracked = item.tracked.first_alone();
+            if !self.is_ordered() {
+                item.tracked = item.tracked.first_alone();
+            }
             item.check = Some(PoisonCheck::new(None, now));
             let suspected = Outcome::Suspected(item.tracked.clone(), error);
             return (vec![item], Some(suspected));
@@ -439,6 +524,11 @@ impl Dispatcher {
         }
         (item.halves().into(), None)
     }
+}
+
+/// Whether it is one span, or one record of metrics.
+fn is_smallest(tracked: &TrackedBatch) -> bool {
+    if tracked.batch.signal().is_ordered() { tracked.is_one_record() } else { tracked.batch.len() == 1 }
 }
 
 fn is_throttled(error: &StoreError) -> bool {

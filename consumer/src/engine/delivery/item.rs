@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use super::order::Standing;
 use super::poison_check::PoisonCheck;
 use super::throttles::Throttles;
 use crate::engine::batch::{Origin, TrackedBatch};
@@ -20,6 +21,8 @@ pub struct Item {
     pub check: Option<PoisonCheck>,
     /// Whether its next answer belongs to the current [round](super::rounds).
     pub is_in_round: bool,
+    /// It means something only for metrics.
+    pub order: Standing,
 }
 
 impl Item {
@@ -33,6 +36,7 @@ impl Item {
             live_until: None,
             check: None,
             is_in_round: false,
+            order: Standing::default(),
         }
     }
 
@@ -43,17 +47,30 @@ impl Item {
     /// Takes one span out.
     pub fn split_off(&mut self, span: usize) -> Self {
         let alone = self.part(self.tracked.filter(|index| index == span));
-        self.tracked = self.tracked.filter(|index| index != span);
+        self.replace(self.tracked.filter(|index| index != span));
         alone
     }
 
+    /// Takes out the records with these inputs, which are sorted.
+    pub fn split_off_records(&mut self, inputs: &[usize]) -> Self {
+        let is_taken = |input| inputs.binary_search(&input).is_ok();
+        let taken = self.part(self.tracked.filter_records(is_taken));
+        self.replace(self.tracked.filter_records(|input| !is_taken(input)));
+        taken
+    }
+
+    fn replace(&mut self, tracked: TrackedBatch) {
+        self.tracked = tracked;
+        self.order = self.order.for_part();
+    }
+
     fn part(&self, tracked: TrackedBatch) -> Self {
-        Self { tracked, failures: 0, check: None, ..*self }
+        Self { tracked, failures: 0, check: None, order: self.order.for_part(), ..*self }
     }
 
     /// Whether any span is left.
     pub fn drop_records(&mut self, is_dropped: impl Fn(Origin) -> bool) -> bool {
-        self.tracked = self.tracked.without(is_dropped);
+        self.replace(self.tracked.without(is_dropped));
         !self.tracked.batch.is_empty()
     }
 }

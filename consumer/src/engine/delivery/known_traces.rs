@@ -1,6 +1,7 @@
 //! The traces that the backend has lately accepted. A full backend still takes their spans, so those prove nothing.
+//! Logs and metrics have no such rule, and are always new.
 
-use spanferry_schema::{Batch, TraceId};
+use spanferry_schema::{Batch, Signal, TraceId};
 
 const SLOT_BITS: u32 = 16;
 
@@ -17,6 +18,9 @@ impl Default for KnownTraces {
 impl KnownTraces {
     /// Returns whether any of them was new.
     pub fn insert(&mut self, batch: &Batch) -> bool {
+        if batch.signal() != Signal::Traces {
+            return true;
+        }
         let mut has_new = false;
         for (trace, _) in batch.ids() {
             let (slot, mark) = locate(trace);
@@ -29,7 +33,7 @@ impl KnownTraces {
     pub fn new_spans(&self, batch: &Batch) -> Vec<usize> {
         let is_new = |trace| {
             let (slot, mark) = locate(trace);
-            self.0[slot] != mark
+            batch.signal() != Signal::Traces || self.0[slot] != mark
         };
         batch.ids().enumerate().filter(|(_, (trace, _))| is_new(*trace)).map(|(index, _)| index).collect()
     }

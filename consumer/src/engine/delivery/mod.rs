@@ -5,6 +5,7 @@ mod circuit_breaker;
 mod dispatcher;
 mod item;
 mod known_traces;
+mod order;
 mod poison_check;
 mod rate;
 mod rounds;

@@ -2,13 +2,14 @@
 //!
 //! In a round, each suspect and one *control* are sent alone, in random order. The control is a span that was about to
 //! be sent anyway, of a trace that the backend has not seen. So nothing is delivered twice, and without new traces
-//! there is no round.
+//! there is no round. Metrics keep their places in the queue, and their control is a whole record.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use super::item::Item;
 use super::known_traces::KnownTraces;
+use super::order;
 use super::poison_check::{self, STEPS, Timing};
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
@@ -49,13 +50,10 @@ impl Rounds {
         if self.current.is_some() || timing.now < self.next || !queue.iter().any(|item| wants_round(item, timing)) {
             return;
         }
-        let Some(control) = take_control(queue, known, rng, timing.now) else { return };
-        let (mut members, others): (Vec<_>, _) = queue.drain(..).partition(|item| wants_round(item, timing));
-        members.push(control);
-        rng.shuffle(&mut members);
-        let join = |item| Item { is_in_round: true, not_before: timing.now, live_until: None, ..item };
-        queue.extend(members.into_iter().map(join).chain(others));
-        self.current = Some(Round { started: timing.now, control_passed: false });
+        let is_ordered = queue[0].tracked.batch.signal().is_ordered();
+        let arranged =
+            if is_ordered { mark_in_place(queue, rng, timing) } else { put_in_front(queue, known, rng, timing) };
+        self.current = arranged.map(|()| Round { started: timing.now, control_passed: false });
     }
 
     pub fn control_accepted(&mut self) {
@@ -81,14 +79,51 @@ fn wants_round(item: &Item, timing: Timing) -> bool {
     item.check.as_ref().is_some_and(|check| check.wants_round(timing))
 }
 
+fn join(item: &mut Item, now: Instant) {
+    item.is_in_round = true;
+    item.not_before = now;
+    item.live_until = None;
+}
+
+fn is_untried(item: &Item, now: Instant) -> bool {
+    item.check.is_none() && item.failures == 0 && item.not_before <= now
+}
+
+/// `None` if there is no control.
+fn put_in_front(
+    queue: &mut VecDeque<Item>,
+    known: &KnownTraces,
+    rng: &mut fastrand::Rng,
+    timing: Timing,
+) -> Option<()> {
+    let control = take_control(queue, known, rng, timing.now)?;
+    let (mut members, others): (Vec<_>, _) = queue.drain(..).partition(|item| wants_round(item, timing));
+    members.push(control);
+    rng.shuffle(&mut members);
+    members.iter_mut().for_each(|item| join(item, timing.now));
+    queue.extend(members.into_iter().chain(others));
+    Some(())
+}
+
+fn mark_in_place(queue: &mut VecDeque<Item>, rng: &mut fastrand::Rng, timing: Timing) -> Option<()> {
+    let (suspects, mut others): (Vec<_>, Vec<_>) =
+        order::heads(queue).into_iter().partition(|head| wants_round(&queue[head.index], timing));
+    others.retain(|head| is_untried(&queue[head.index], timing.now));
+    let choice = rng.choice(others)?;
+    suspects.iter().for_each(|suspect| join(&mut queue[suspect.index], timing.now));
+    let mut control = choice.take(queue)?;
+    join(&mut control, timing.now);
+    queue.insert(choice.index, control);
+    Some(())
+}
+
 fn take_control(
     queue: &mut VecDeque<Item>,
     known: &KnownTraces,
     rng: &mut fastrand::Rng,
     now: Instant,
 ) -> Option<Item> {
-    let is_untried = |item: &Item| item.check.is_none() && item.failures == 0 && item.not_before <= now;
-    let newest = queue.iter().enumerate().rev().filter(|(_, item)| is_untried(item));
+    let newest = queue.iter().enumerate().rev().filter(|(_, item)| is_untried(item, now));
     let (index, span) = newest
         .take(BATCHES_SEARCHED)
         .find_map(|(index, item)| Some((index, rng.choice(known.new_spans(&item.tracked.batch))?)))?;

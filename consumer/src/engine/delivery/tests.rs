@@ -34,7 +34,14 @@ fn in_traces(lease: u64, numbers: impl Iterator<Item = u64>, trace: impl Fn(u64)
         merger.push(&[&[0x0a, 32, 0x12, 30, 0x12, 28][..], &span].concat()).unwrap();
         origins.push(Origin { lease, partition: 0, offset: number as i64 });
     }
-    TrackedBatch { batch: merger.finish(), origins: origins.into(), first_part: 0, lane: Lane::Backlog, written: None }
+    TrackedBatch {
+        batch: merger.finish(),
+        origins: origins.into(),
+        repeats: [].into(),
+        first_part: 0,
+        lane: Lane::Backlog,
+        written: None,
+    }
 }
 
 fn numbers(batch: &Batch) -> Vec<u64> {

@@ -192,6 +192,7 @@ fn record_at(topic: &Topic, partition: usize, offset: usize, lane: Lane) -> Reco
         written: None,
         lane,
         is_fresh: lane == Lane::Live,
+        may_be_repeat: false,
     }
 }
 
