@@ -18,3 +18,9 @@ pub fn span_of_time(duration: Duration) -> String {
         seconds => format!("{}d {}h", seconds / 86_400, seconds / 3600 % 24),
     }
 }
+
+/// For the start of a sentence.
+pub fn capitalized(text: &str) -> String {
+    let mut characters = text.chars();
+    characters.next().into_iter().flat_map(char::to_uppercase).chain(characters).collect()
+}

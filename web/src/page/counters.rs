@@ -1,6 +1,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
+use spanferry_schema::Signal;
+
 use super::Figure;
 use crate::format::count;
 
@@ -9,47 +11,64 @@ const RATE_WINDOW: Duration = Duration::from_secs(6);
 /// By name and reason.
 type Values = BTreeMap<(String, String), f64>;
 
-/// The counters' recent values, read back from the metrics text, so that the page shows what Prometheus sees.
-#[derive(Default)]
-pub struct Counters(VecDeque<(Instant, Values)>);
+/// One signal's recent counters, read back from the metrics text, so that the page shows what Prometheus sees.
+/// They are asked for by the names that traces have.
+pub struct Counters {
+    signal: Signal,
+    readings: VecDeque<(Instant, Values)>,
+}
 
 impl Counters {
+    pub fn new(signal: Signal) -> Self {
+        Self { signal, readings: VecDeque::new() }
+    }
+
+    /// What the signal's items are called.
+    pub fn items(&self) -> &'static str {
+        self.signal.items()
+    }
+
     pub fn update(&mut self, metrics: &str) {
+        let own_label = format!("signal=\"{}\"", self.signal);
         let parse = |line: &str| {
-            let (series, value) = line.strip_prefix("spanferry_")?.rsplit_once(' ')?;
+            let line = match self.signal {
+                Signal::Traces => line.strip_prefix("spanferry_")?,
+                _ => line.strip_prefix("spanferry_signal_").filter(|line| line.contains(&own_label))?,
+            };
+            let (series, value) = line.rsplit_once(' ')?;
             let (name, labels) = series.split_once('{').unwrap_or((series, ""));
             let reason =
                 labels.rsplit_once("reason=\"").and_then(|(_, rest)| rest.split('"').next()).unwrap_or_default();
-            Some(((name.to_owned(), reason.to_owned()), value.parse::<f64>().ok()?))
+            Some(((name.replace("items", "spans"), reason.to_owned()), value.parse::<f64>().ok()?))
         };
         let mut values = Values::new();
         metrics.lines().filter_map(parse).for_each(|(series, value)| *values.entry(series).or_default() += value);
         // However often the page is loaded, one reading a second is kept.
-        if self.0.iter().nth_back(1).is_some_and(|(at, _)| at.elapsed() < Duration::from_secs(1)) {
-            self.0.pop_back();
+        if self.readings.iter().nth_back(1).is_some_and(|(at, _)| at.elapsed() < Duration::from_secs(1)) {
+            self.readings.pop_back();
         }
-        self.0.retain(|(at, _)| at.elapsed() < RATE_WINDOW);
-        self.0.push_back((Instant::now(), values));
+        self.readings.retain(|(at, _)| at.elapsed() < RATE_WINDOW);
+        self.readings.push_back((Instant::now(), values));
     }
 
     pub fn total(&self, name: &str) -> f64 {
-        self.0.back().map_or(0.0, |(_, values)| sum(values, name))
+        self.readings.back().map_or(0.0, |(_, values)| sum(values, name))
     }
 
     /// The total, with its recent rate.
-    pub fn figure(&self, label: &'static str, name: &str, unit: &str) -> Figure {
+    pub fn figure(&self, label: &'static str, name: &str) -> Figure {
         let total = self.total(name);
         let rate = self
-            .0
+            .readings
             .front()
             .map_or(0.0, |(at, values)| (total - sum(values, name)) / at.elapsed().as_secs_f64().max(1.0));
-        Figure::new(label, count(total), format!("{unit}, now {} a second", count(rate)))
+        Figure::new(label, count(total), format!("{}, now {} a second", self.items(), count(rate)))
     }
 
     /// A header, and a row for each reason that has occurred, with a column for each metric.
     pub fn by_reason(&self, columns: &[(&str, &str)]) -> Vec<Vec<String>> {
         let header = ["Reason"].into_iter().chain(columns.iter().map(|(_, title)| *title)).map(String::from).collect();
-        let Some((_, values)) = self.0.back() else { return vec![header] };
+        let Some((_, values)) = self.readings.back() else { return vec![header] };
         let row = |reason: &String| {
             let cell = |(name, _): &(&str, _)| {
                 count(values.get(&((*name).to_owned(), reason.clone())).copied().unwrap_or(0.0))

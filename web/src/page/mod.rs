@@ -5,10 +5,12 @@ mod frame;
 mod history;
 
 use maud::{Markup, html};
+use spanferry_schema::Signal;
 
 pub use self::counters::Counters;
 pub use self::frame::Frame;
 pub use self::history::History;
+use crate::format::capitalized;
 
 pub struct Overview {
     pub role: &'static str,
@@ -28,21 +30,21 @@ pub struct Chart {
 
 pub struct Notice {
     pub class: &'static str,
-    pub summary: &'static str,
+    pub summary: String,
     pub detail: String,
 }
 
 impl Notice {
-    pub fn good(summary: &'static str) -> Self {
-        Self { class: "good", summary, detail: String::new() }
+    pub fn good(summary: impl ToString) -> Self {
+        Self { class: "good", summary: summary.to_string(), detail: String::new() }
     }
 
-    pub fn warning(summary: &'static str, detail: impl ToString) -> Self {
-        Self { class: "warning", summary, detail: detail.to_string() }
+    pub fn warning(summary: impl ToString, detail: impl ToString) -> Self {
+        Self { class: "warning", summary: summary.to_string(), detail: detail.to_string() }
     }
 
-    pub fn bad(summary: &'static str, detail: impl ToString) -> Self {
-        Self { class: "bad", summary, detail: detail.to_string() }
+    pub fn bad(summary: impl ToString, detail: impl ToString) -> Self {
+        Self { class: "bad", summary: summary.to_string(), detail: detail.to_string() }
     }
 }
 
@@ -58,14 +60,32 @@ impl Figure {
     }
 }
 
-pub fn render(overview: &Overview, history: &History) -> Markup {
+/// The first signal fills the page, and the others follow under their names. Their troubles also stand at the top.
+pub fn render(first: &Overview, history: &History, others: &[(Signal, Overview)]) -> Markup {
+    html! {
+        @for (signal, overview) in others {
+            @for notice in overview.notices.iter().filter(|notice| notice.class != "good").take(1) {
+                p.notice.(notice.class) { a href={ "#" (signal.name()) } { (capitalized(signal.name())) } ": " strong { (notice.summary) } }
+            }
+        }
+        (signal(first, Some(history)))
+        @for (name, overview) in others {
+            h2.signal id=(name.name()) { (capitalized(name.name())) }
+            (signal(overview, None))
+        }
+    }
+}
+
+fn signal(overview: &Overview, history: Option<&History>) -> Markup {
     html! {
         @for notice in &overview.notices {
             p.notice.(notice.class) { strong { (notice.summary) } " " (notice.detail) }
         }
         (figures("flow", &overview.flow))
         (figures("facts", &overview.figures))
-        section { h2 { (overview.chart.title) } (history.draw(overview.chart.title, overview.chart.value)) }
+        @if let Some(history) = history {
+            section { h2 { (overview.chart.title) } (history.draw(overview.chart.title, overview.chart.value)) }
+        }
         @for (title, rows) in &overview.tables {
             section { h2 { (title) } (table(rows)) }
         }
