@@ -14,6 +14,9 @@ mod reference;
 mod reload;
 mod search;
 mod shutdown;
+mod spools;
+mod topics;
+mod writers;
 
 use std::process::ExitCode;
 

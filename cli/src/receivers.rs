@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::args::{Listener, ReceiverArgs, RecordArgs};
+use crate::args::{Listener, ReceiverArgs};
 use crate::pickup;
 
 fn cannot_listen(flag: &str, address: &str) -> String {
@@ -65,12 +65,12 @@ impl<'a> Receivers<'a> {
     pub fn serve(
         self,
         storer: Arc<dyn Storer>,
-        records: &RecordArgs,
+        forward_headers: &[String],
         stop: &CancellationToken,
     ) -> anyhow::Result<Serving> {
         let gateway = Gateway::new(storer, self.args.limits())
             .with_tokens(self.args.tokens()?)
-            .with_forwarded_headers(&records.forward_header)?
+            .with_forwarded_headers(forward_headers)?
             .with_sample_ratio(self.args.sample_ratio)
             .with_origins(&self.args.cors_origin)
             .with_strategies(self.args.strategies()?);
@@ -91,17 +91,21 @@ pub struct Serving(TaskTracker);
 
 impl Serving {
     /// After the stop: answers the requests under way, then empties the spool as far as time allows.
-    pub async fn finish(self, kafka: Option<&KafkaStorer>, deadline: Instant) {
+    pub async fn finish(self, kafka: &[&KafkaStorer], deadline: Instant) {
         if timeout_at(deadline, self.0.wait()).await.is_err() {
             tracing::warn!("some requests were not answered in time; their senders will retry");
         }
-        let Some(storer) = kafka else { return };
-        let spooled = || storer.spool_status().map_or(0, |spool| spool.bytes);
-        if spooled() > 0 {
-            let _ = timeout_at(deadline, storer.drain_spool()).await;
-        }
-        if spooled() > 0 {
-            tracing::warn!(bytes = spooled(), "spans remain in the spool, and go to Kafka after the next start");
-        }
+        futures_util::future::join_all(kafka.iter().map(|storer| drain(storer, deadline))).await;
+    }
+}
+
+async fn drain(storer: &KafkaStorer, deadline: Instant) {
+    let spooled = || storer.spool_status().map_or(0, |spool| spool.bytes);
+    if spooled() > 0 {
+        let _ = timeout_at(deadline, storer.drain_spool()).await;
+    }
+    if spooled() > 0 {
+        let items = storer.signal().items();
+        tracing::warn!(bytes = spooled(), "{items} remain in the spool, and go to Kafka after the next start");
     }
 }

@@ -25,6 +25,17 @@ backend = "http://jaeger:4318"
 ```
 "#;
 
+const METRICS_INTRODUCTION: &str = r#"# Metrics
+
+Generated from the code. Every name starts with `spanferry_`, and these are all the labels but for two. A process with several
+backends adds `group` to the last two sections. One with several topics for a signal adds `topic` there, and a gateway adds it
+to `kafka_up` and the spool's gauges. [The tracer](tracer.md#metrics) has its own metrics.
+
+The names below describe only traces, so a sum over one of them never counts anything else. [Logs and metrics](signals.md) have
+the same series with `signal_` in front, `items` in place of `spans`, and the label `signal`. For example, delivered log records
+are `spanferry_signal_items_delivered_total{signal="logs"}`. Connections, UDP, sampling and the admin address have no such twin.
+"#;
+
 fn row(arg: &Arg) -> String {
     let name = arg.get_long().map_or_else(|| arg.get_id().as_str().to_uppercase(), |long| format!("--{long}"));
     let short = arg.get_short().map(|short| format!("-{short}, ")).unwrap_or_default();
@@ -76,9 +87,7 @@ fn flags_page() -> String {
 }
 
 fn metrics_page() -> String {
-    let mut page =
-        "# Metrics\n\nGenerated from the code. Every name starts with `spanferry_`, and these are all the labels, but for\n`group`, which a process with several backends adds to the last two sections. [The tracer](tracer.md#metrics) has its own.\n"
-            .to_owned();
+    let mut page = METRICS_INTRODUCTION.to_owned();
     for (title, metrics) in SECTIONS {
         write!(page, "\n## {title}\n\n| Name | Type | Label | Meaning |\n|---|---|---|---|\n").unwrap();
         for (name, kind, label, help) in metrics {

@@ -42,7 +42,7 @@ fn mistakes_in_the_file_are_named() {
         ("[consume]\notlp-http = 'a:1'", "in [consume]: unknown key `otlp-http`"),
         ("linger = 30", "invalid value '30' for '--linger <value>': expected a duration"),
         ("log-format = 'xml'", "possible values: text, json"),
-        ("topic = ['a', 'b']", "`topic` takes one value"),
+        ("group = ['a', 'b']", "`group` takes one value"),
         ("max-pending = '1MiB'\nmax_pending = '2MiB'", "set twice"),
         ("\ntopic = unquoted", "line 2"),
     ];

@@ -1,6 +1,7 @@
 //! Every metric, for the HELP lines and for `docs/metrics.md`.
 
 use metrics::{describe_counter, describe_gauge, describe_histogram};
+use spanferry_buffer::Meter;
 
 use self::Kind::{Counter, Gauge, Histogram};
 
@@ -14,7 +15,8 @@ pub enum Kind {
 /// The name without `spanferry_`, the kind, the label with its values, and the meaning.
 pub type Metric = (&'static str, Kind, &'static str, &'static str);
 
-const DEAD_LETTER_REASONS: &str = "reason: undecodable, invalid, rejected, too_large, poison, partial";
+const DEAD_LETTER_REASONS: &str =
+    "reason: undecodable, invalid, rejected, too_large, poison, partial, and for metrics, out_of_order";
 const STALL_CAUSES: &str = "cause: partition_unavailable, writes_refused, spool_unreadable, partition_unreadable, \
     commits_refused, dead_letters_unwritable";
 
@@ -31,7 +33,7 @@ pub const SECTIONS: [(&str, &[Metric]); 4] = [
         ("spans_accepted_total", Counter, "", "Spans stored and, but for UDP, acknowledged to their senders."),
         ("spans_sampled_out_total", Counter, "", "Spans acknowledged and left out on purpose, by --sample-ratio."),
         ("spans_refused_total", Counter, "reason: invalid, too_large, unavailable", "Spans read and not acknowledged."),
-        ("requests_refused_total", Counter, "reason: unauthenticated, malformed, unsupported, too_large, overloaded, incomplete, unavailable, misdirected, origin, not_traces", "Requests refused as a whole. Those with `not_traces` are logs, metrics and probes."),
+        ("requests_refused_total", Counter, "reason: unauthenticated, malformed, unsupported, too_large, overloaded, incomplete, unavailable, misdirected, origin, not_traces", "Requests refused as a whole. Those with `not_traces` are probes, and logs or metrics while those are off."),
         ("requests_repaired_total", Counter, "reason: not_utf8, wrong_type", "Requests and datagrams whose encoding was repaired to keep their spans."),
         ("udp_packets_total", Counter, "", "Datagrams read. Absent without a UDP receiver."),
         ("udp_packets_dropped_total", Counter, "reason: malformed, partly, too_large, overloaded, unavailable, socket_full", "Datagrams whose spans are lost; with `partly`, only the invalid or oversized ones."),
@@ -51,6 +53,7 @@ pub const SECTIONS: [(&str, &[Metric]); 4] = [
     ]),
     ("`consume` and `run`", &[
         ("spans_delivered_total", Counter, "", "Spans that the backend accepted."),
+        ("signal_items_refused_as_repeats_total", Counter, "", "Data points that may have been sent before, and that the backend refuses as out of order. Only metrics have it."),
         ("spans_dead_lettered_total", Counter, DEAD_LETTER_REASONS, "Spans kept as dead letters."),
         ("dead_letters_total", Counter, DEAD_LETTER_REASONS, "Dead letters written, including those with no readable span."),
         ("records_expired_total", Counter, "", "Records that retention deleted before they were read. They are lost."),
@@ -75,10 +78,14 @@ pub const SECTIONS: [(&str, &[Metric]); 4] = [
 pub fn describe() {
     for &(name, kind, _, help) in SECTIONS.iter().flat_map(|(_, metrics)| *metrics) {
         let name = format!("spanferry_{name}");
-        match kind {
-            Counter => describe_counter!(name, help),
-            Gauge => describe_gauge!(name, help),
-            Histogram => describe_histogram!(name, help),
+        let for_others =
+            (Meter::name_for_other_signals(&name), help.replace("Spans", "Items").replace("spans", "items"));
+        for (name, help) in [(name, help.to_owned()), for_others] {
+            match kind {
+                Counter => describe_counter!(name, help),
+                Gauge => describe_gauge!(name, help),
+                Histogram => describe_histogram!(name, help),
+            }
         }
     }
 }

@@ -2,36 +2,16 @@
 
 use std::sync::Arc;
 
-use spanferry_buffer::disk::DiskStorer;
-use spanferry_producer::{KafkaStorer, Stall};
-use spanferry_schema::Storer;
+use spanferry_buffer::{Meter, Stall};
 use spanferry_web::page::{Counters, Notice, Overview};
 
 use super::{Groups, Process, gateway};
-
-#[derive(Clone)]
-pub enum Buffer {
-    Kafka(Arc<KafkaStorer>),
-    Disk(Arc<DiskStorer>),
-}
-
-impl Buffer {
-    pub fn storer(&self) -> Arc<dyn Storer> {
-        match self {
-            Self::Kafka(storer) => storer.clone(),
-            Self::Disk(storer) => storer.clone(),
-        }
-    }
-
-    pub fn kafka(&self) -> Option<&KafkaStorer> {
-        if let Self::Kafka(storer) = self { Some(storer) } else { None }
-    }
-}
+use crate::writers::Buffer;
 
 /// Both halves in one process.
 pub struct CombinedProcess {
     pub buffer: Buffer,
-    pub groups: Groups,
+    pub groups: Arc<Groups>,
 }
 
 impl Process for CombinedProcess {
@@ -46,7 +26,7 @@ impl Process for CombinedProcess {
     }
 
     fn stalls(&self) -> Option<Vec<Stall>> {
-        let of_writer = self.buffer.kafka().map(KafkaStorer::stalls).unwrap_or_default();
+        let of_writer = self.buffer.kafka().and_then(Process::stalls).unwrap_or_default();
         Some([of_writer, self.groups.stalls()?].concat())
     }
 
@@ -54,19 +34,20 @@ impl Process for CombinedProcess {
         self.groups.record_delivery_gauges();
         match &self.buffer {
             Buffer::Kafka(storer) => storer.record_gauges(),
-            Buffer::Disk(disk) => gateway::record_disk_gauges(&disk.status()),
+            Buffer::Disk(disk) => gateway::record_disk_gauges(&disk.status(), &Meter::new(disk.signal(), &[])),
         }
     }
 
     fn overview(&self, counters: &Counters) -> Overview {
         let mut overview = Overview { role: "pipeline", ..self.groups.overview(counters) };
-        overview.flow[0] = counters.figure("Accepted", "spans_accepted_total", "spans");
+        overview.flow[0] = counters.figure("Accepted", "spans_accepted_total");
         let disk = match &self.buffer {
-            Buffer::Kafka(storer) => storer.spool_status(),
+            Buffer::Kafka(storer) => storer.usual().spool_status(),
             Buffer::Disk(disk) => Some(disk.status()),
         };
         overview.notices.extend(self.readiness().err().map(|cause| Notice::bad("The gateway is not ready.", cause)));
-        overview.notices.extend(self.buffer.kafka().and_then(gateway::clock_notice));
+        overview.notices.extend(self.buffer.kafka().and_then(|writers| gateway::clock_notice(writers.usual())));
+        self.buffer.kafka().inspect(|writers| writers.add_routed(&mut overview));
         if let Some(disk) = disk {
             overview.notices.extend(gateway::set_aside_notice(&disk));
             let figure = gateway::disk_figure("On disk", &disk);

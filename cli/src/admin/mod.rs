@@ -21,14 +21,15 @@ use axum::routing::get;
 use metrics_exporter_prometheus::{Matcher, PrometheusBuilder, PrometheusHandle};
 use parking_lot::Mutex;
 use spanferry_gateway::{Tls, Tokens};
+use spanferry_schema::{PerSignal, Signal};
 use spanferry_store::Store;
 use spanferry_web::page::{self, Counters, Frame, History, Overview};
 use spanferry_web::{query_api, viewer};
 use tokio_util::sync::CancellationToken;
 
-pub use self::backlog::Observed;
-pub use self::combined_process::{Buffer, CombinedProcess};
-pub use self::consumer::Groups;
+pub use self::backlog::{Observation, Observed};
+pub use self::combined_process::CombinedProcess;
+pub use self::consumer::{Groups, Member};
 pub use self::process::Process;
 use crate::args::AdminArgs;
 use crate::receivers::listen;
@@ -48,14 +49,15 @@ pub struct Admin {
 pub struct Site {
     /// What the process works on, for the page's heading.
     pub subject: String,
-    pub process: Arc<dyn Process>,
+    /// One for each signal that is on. The first alone decides readiness, so that the others cannot hold it up.
+    pub processes: Vec<(Signal, Arc<dyn Process>)>,
     pub store: Option<Store>,
 }
 
 struct Shared {
     recorder: PrometheusHandle,
     site: Site,
-    counters: Mutex<Counters>,
+    counters: Mutex<PerSignal<Counters>>,
     history: Mutex<History>,
     stopping: CancellationToken,
 }
@@ -76,7 +78,7 @@ impl Admin {
         let shared = Arc::new(Shared {
             recorder: self.recorder,
             site,
-            counters: Mutex::default(),
+            counters: Mutex::new(PerSignal::new(Counters::new)),
             history: Mutex::default(),
             stopping,
         });
@@ -110,48 +112,56 @@ impl Admin {
 }
 
 impl Shared {
-    fn overview(&self) -> Overview {
+    fn overviews(&self) -> Vec<(Signal, Overview)> {
         let mut counters = self.counters.lock();
-        counters.update(&self.recorder.render());
-        let mut overview = self.site.process.overview(&counters);
-        let faults = faults::notices(&self.site.process.stalls().unwrap_or_default(), &counters);
-        overview.notices.splice(..0, faults);
-        overview
+        let metrics = self.recorder.render();
+        let overview = |(signal, process): &(Signal, Arc<dyn Process>)| {
+            let counters = &mut counters[*signal];
+            counters.update(&metrics);
+            let mut overview = process.overview(counters);
+            overview.notices.splice(..0, faults::notices(&process.stalls().unwrap_or_default(), counters));
+            (*signal, overview)
+        };
+        self.site.processes.iter().map(overview).collect()
     }
 }
 
 async fn keep_history(shared: Arc<Shared>) {
     loop {
-        let value = shared.overview().chart.value;
+        let value = shared.overviews().first().map_or(0.0, |(_, overview)| overview.chart.value);
         shared.history.lock().push(value);
         tokio::time::sleep(Duration::from_secs(2)).await;
     }
 }
 
 async fn status_page(State(shared): State<Arc<Shared>>, RawQuery(query): RawQuery) -> impl IntoResponse {
-    let (overview, Site { subject, store, .. }) = (shared.overview(), &shared.site);
+    let Site { subject, store, .. } = &shared.site;
+    let overviews = shared.overviews();
+    let Some(((_, overview), others)) = overviews.split_first() else { return StatusCode::NOT_FOUND.into_response() };
     let frame = Frame {
         title: overview.role,
         subject,
         has_traces: store.is_some(),
         reloads: Some(query.as_deref() != Some("paused")),
     };
-    frame.around(page::render(&overview, &shared.history.lock()))
+    frame.around(page::render(&overview, &shared.history.lock(), others))
 }
 
 async fn metrics(State(shared): State<Arc<Shared>>) -> impl IntoResponse {
     let gauges = PrometheusBuilder::new().build_recorder();
     metrics::with_local_recorder(&gauges, || {
         catalogue::describe();
-        shared.site.process.record_gauges();
-        shared.site.process.stalls().as_deref().map(faults::record_stall_gauges);
+        for (signal, process) in &shared.site.processes {
+            process.record_gauges();
+            process.stalls().inspect(|stalls| faults::record_stall_gauges(*signal, stalls));
+        }
     });
     let text = shared.recorder.render() + &gauges.handle().render();
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
 }
 
 async fn readiness(State(shared): State<Arc<Shared>>) -> impl IntoResponse {
-    match shared.site.process.readiness() {
+    match shared.site.processes.first().map_or(Ok(()), |(_, process)| process.readiness()) {
         _ if shared.stopping.is_cancelled() => (StatusCode::SERVICE_UNAVAILABLE, "stopping\n".into()),
         Ok(()) => (StatusCode::OK, "ready\n".into()),
         Err(cause) => (StatusCode::SERVICE_UNAVAILABLE, cause + "\n"),

@@ -1,7 +1,7 @@
 use spanferry_buffer::Stall;
 use spanferry_web::page::{Counters, Overview};
 
-/// What the admin server asks the running command.
+/// What the admin server asks the running command about one signal.
 pub trait Process: Send + Sync + 'static {
     /// Why it cannot do its job just now, if it cannot.
     fn readiness(&self) -> Result<(), String>;

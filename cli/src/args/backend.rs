@@ -2,22 +2,28 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use clap::{Args, ValueEnum};
 use spanferry_backends::{self as backend, BackendSettings, BackendUrl, Compression, StoreUrl};
-use spanferry_schema::Storer;
+use spanferry_schema::{PerSignal, Signal, Storer};
 use spanferry_store::Store;
 
 use super::targets::{self, Target};
-use super::{DataDir, Listener, duration, headers, identity, secret};
+use super::{DataDir, Listener, duration, flag_for, headers, identity, secret};
 
 #[derive(Args)]
 #[command(next_help_heading = "Backend")]
 pub struct BackendArgs {
     /// http(s):// or grpc(s):// for OTLP, zipkin+http(s)://, jaeger+http(s)://, file:PATH, stdout, or an own store:
     /// sqlite:PATH or postgres://. Repeat it, or give one per line: each gets its own group, which GROUP=URL names
-    #[arg(long, value_name = "URL", required = true, value_delimiter = '\n')]
+    #[arg(long, value_name = "URL", value_delimiter = '\n')]
     backend: Vec<String>,
+    /// The same for logs; a bare host gets /v1/logs [default: those of --backend that can take them]
+    #[arg(long, value_name = "URL", value_delimiter = '\n')]
+    logs_backend: Vec<String>,
+    /// The same for metrics, such as http://prometheus:9090/api/v1/otlp/v1/metrics
+    #[arg(long, value_name = "URL", value_delimiter = '\n')]
+    metrics_backend: Vec<String>,
     /// How long one request may take
     #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = duration)]
     backend_timeout: Duration,
@@ -49,17 +55,16 @@ pub struct BackendArgs {
 
 #[derive(Args)]
 pub struct RetentionArgs {
-    /// How long an own store keeps a span after storing it
+    /// How long an own store keeps a span or a log record after storing it
     #[arg(long, value_name = "DURATION", default_value = "7d", value_parser = duration)]
     store_retention: Duration,
 }
 
 impl RetentionArgs {
     /// Deletes old spans in the background, until the process ends. Returns the store that is queried.
-    pub fn enforce(&self, backends: &[Backend]) -> Option<Store> {
-        let mut stores = backends.iter().filter_map(|backend| backend.store.clone());
-        stores.clone().for_each(|store| self.expire(store));
-        stores.next()
+    pub fn enforce(&self, backends: &Backends) -> Option<Store> {
+        backends.stores.iter().for_each(|(_, store)| self.expire(store.clone()));
+        backends.stores.first().map(|(_, store)| store.clone())
     }
 
     fn expire(&self, store: Store) {
@@ -82,18 +87,19 @@ enum Codec {
     Zstd,
 }
 
+#[derive(Clone)]
 pub struct Backend {
     /// The consumer group that feeds it.
     pub group: String,
     pub storer: Arc<dyn Storer>,
-    /// The same, if it is an own store and so can be queried.
-    pub store: Option<Store>,
 }
 
-impl Backend {
-    fn own(group: String, store: Store) -> Self {
-        Self { group, storer: Arc::new(store.clone()), store: Some(store) }
-    }
+#[derive(Default)]
+pub struct Backends {
+    /// Empty for a signal that is off.
+    pub by_signal: PerSignal<Vec<Backend>>,
+    /// The own stores among them by their URLs, so that each is opened once.
+    stores: Vec<(String, Store)>,
 }
 
 /// `None` if the URL is not that of an own store.
@@ -106,48 +112,112 @@ pub fn open_store(url: &BackendUrl<'_>, ca: Option<&Path>) -> anyhow::Result<Opt
 }
 
 impl BackendArgs {
-    pub fn is_given(&self) -> bool {
-        !targets::parse(&self.backend).is_empty()
+    /// What the signal's own flag names.
+    fn named_for(&self, signal: Signal) -> Vec<Target<'_>> {
+        targets::parse(match signal {
+            Signal::Logs => &self.logs_backend,
+            Signal::Metrics => &self.metrics_backend,
+            _ => &self.backend,
+        })
     }
 
-    /// The only backend, or that of `group`.
-    pub fn open_one(&self, group: &str) -> anyhow::Result<Backend> {
-        let all = targets::parse(&self.backend);
-        let target = targets::choose(&all, group)?;
-        self.open(target.group.unwrap_or(group).into(), target, &all)
+    fn targets_for(&self, signal: Signal) -> Vec<Target<'_>> {
+        let own = self.named_for(signal);
+        if own.is_empty() { self.named_for(Signal::Traces) } else { own }
+    }
+
+    fn all_targets(&self) -> Vec<Target<'_>> {
+        Signal::ALL.iter().flat_map(|&signal| self.named_for(signal)).collect()
+    }
+
+    pub fn is_given(&self, signal: Signal) -> bool {
+        !self.targets_for(signal).is_empty()
+    }
+
+    /// Whether `run` delivers traces and logs to nothing but own stores.
+    pub fn are_own_stores(&self) -> bool {
+        [Signal::Traces, Signal::Logs]
+            .iter()
+            .flat_map(|&signal| self.named_for(signal))
+            .all(|target| target.url.store().is_some())
+    }
+
+    /// Refuses a backend for a signal that is off, which would be ignored.
+    pub fn check_all_used(&self, signals: &[Signal]) -> anyhow::Result<()> {
+        for signal in [Signal::Logs, Signal::Metrics] {
+            ensure!(
+                signals.contains(&signal) || self.named_for(signal).is_empty(),
+                "{} is given, but {signal} are off; add `{signal}` to --signals",
+                flag_for(signal, "backend")
+            );
+        }
+        Ok(())
     }
 
     /// Refuses a backend that is one of this process's own receivers.
     pub fn check_no_loop(&self, listeners: &[Listener]) -> anyhow::Result<()> {
         for Listener { flag, address, .. } in listeners.iter().filter(|listener| listener.routes.is_some()) {
             ensure!(
-                !targets::parse(&self.backend).iter().any(|target| target.points_at(address)),
+                !self.all_targets().iter().any(|target| target.points_at(address)),
                 "the backend is this process's own --{flag}, so spans would go in circles; check --backend and JAEGER_ENDPOINT"
             );
         }
         Ok(())
     }
 
-    pub fn open_all(&self, group: &str) -> anyhow::Result<Vec<Backend>> {
-        let all = targets::parse(&self.backend);
-        ensure!(!all.is_empty(), "name the backend with --backend");
-        targets::with_groups(&all, group)?.into_iter().map(|(group, target)| self.open(group, target, &all)).collect()
+    /// The signal's only backend, or that of `group`.
+    pub fn open_one(&self, signal: Signal, group: &str) -> anyhow::Result<Backend> {
+        let target = targets::choose(&self.targets_for(signal), group)?;
+        let storer = self.open(signal, &target, &mut Vec::new())?.with_context(|| cannot_take(signal))?;
+        Ok(Backend { group: target.group.unwrap_or(group).into(), storer })
     }
 
-    /// Without `--backend`, the store in the data folder.
-    pub fn open_or_own(&self, group: &str, data: &DataDir) -> anyhow::Result<Vec<Backend>> {
-        if self.is_given() {
-            self.open_all(group)
-        } else {
-            Ok(vec![Backend::own(group.into(), Store::sqlite(data.database())?)])
+    /// With `data`, a signal that has no backend goes to the store in that folder.
+    pub fn open_all(&self, signals: &[Signal], group: &str, data: Option<&DataDir>) -> anyhow::Result<Backends> {
+        let mut backends = Backends::default();
+        for &signal in signals {
+            let named = self.targets_for(signal);
+            let mut storers = Vec::new();
+            if named.is_empty() {
+                let data = data.with_context(|| format!("name the backend with {}", flag_for(signal, "backend")))?;
+                let store = open_once(&mut backends.stores, "", || Ok(Some(Store::sqlite(data.database())?)))?;
+                storers.push((group.to_owned(), store.filter(|store| store.takes(signal))));
+            }
+            for (group, target) in targets::with_groups(&named, group)? {
+                storers.push((group, self.open(signal, &target, &mut backends.stores)?));
+            }
+            let backend = |(group, storer): (String, Option<_>)| Some(Backend { group, storer: storer? });
+            backends.by_signal[signal] = storers.into_iter().filter_map(backend).collect();
+            ensure!(!backends.by_signal[signal].is_empty(), cannot_take(signal));
         }
+        Ok(backends)
     }
 
-    fn open(&self, group: String, target: Target<'_>, all: &[Target<'_>]) -> anyhow::Result<Backend> {
-        if let Some(store) = open_store(&target.url, self.backend_ca.as_deref())? {
-            return Ok(Backend::own(group, store));
+    /// `None` for one of `--backend` that cannot take the signal.
+    fn open(
+        &self,
+        signal: Signal,
+        target: &Target<'_>,
+        stores: &mut Vec<(String, Store)>,
+    ) -> anyhow::Result<Option<Arc<dyn Storer>>> {
+        let is_named = !self.named_for(signal).is_empty();
+        let url = target.url.as_str();
+        if let Some(store) = open_once(stores, url, || open_store(&target.url, self.backend_ca.as_deref()))? {
+            ensure!(
+                store.takes(signal) || !is_named,
+                "an own store keeps no {signal}; change {}",
+                flag_for(signal, "backend")
+            );
+            return Ok(store.takes(signal).then_some(store));
         }
-        let mut settings = BackendSettings::new(target.url.as_str());
+        let url = if is_named { Some(url.to_owned()) } else { target.url.for_signal(signal) };
+        url.map(|url| self.open_remote(signal, url, target)).transpose()
+    }
+
+    fn open_remote(&self, signal: Signal, url: String, target: &Target<'_>) -> anyhow::Result<Arc<dyn Storer>> {
+        let all = self.all_targets();
+        let mut settings = BackendSettings::new(url);
+        settings.signal = signal;
         settings.timeout = self.backend_timeout;
         settings.trusts_any_2xx = self.backend_trust_any_2xx;
         settings.compression = match self.backend_compression {
@@ -162,13 +232,31 @@ impl BackendArgs {
         ensure!(
             !has_credentials || hosts.all(|host| target.url.host().is_none_or(|own| own == host)),
             "--backend-header and --backend-token would go to every backend's host; \
-             put the credentials in each URL, or run one `consume` per backend"
+             put the credentials in each URL, or run one `consume` per backend or signal"
         );
         // Certificates are for the encrypted ones. If there is none, opening says so.
         if target.url.is_encrypted() || !all.iter().any(|other| other.url.is_encrypted()) {
             settings.identity = identity("backend-", &self.backend_cert, &self.backend_key)?;
             settings.ca.clone_from(&self.backend_ca);
         }
-        Ok(Backend { group, storer: backend::open(&settings)?, store: None })
+        Ok(backend::open(&settings)?)
     }
+}
+
+fn cannot_take(signal: Signal) -> String {
+    format!("no backend can take {signal}; name one that speaks OTLP with {}", flag_for(signal, "backend"))
+}
+
+/// `open` gives `None` if the URL is not that of an own store.
+fn open_once(
+    stores: &mut Vec<(String, Store)>,
+    url: &str,
+    open: impl FnOnce() -> anyhow::Result<Option<Store>>,
+) -> anyhow::Result<Option<Arc<dyn Storer>>> {
+    if let Some((_, store)) = stores.iter().find(|(other, _)| other == url) {
+        return Ok(Some(Arc::new(store.clone())));
+    }
+    let Some(store) = open()? else { return Ok(None) };
+    stores.push((url.to_owned(), store.clone()));
+    Ok(Some(Arc::new(store)))
 }

@@ -2,6 +2,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
 use clap::Args;
+use spanferry_schema::Signal;
+
+use crate::spools::subfolder;
 
 #[derive(Args)]
 pub struct DataArgs {
@@ -60,8 +63,8 @@ impl DataDir {
         self.0.join("buffer")
     }
 
-    pub fn dead_letters(&self) -> PathBuf {
-        self.0.join("dead-letters")
+    pub fn dead_letters(&self, signal: Signal) -> PathBuf {
+        subfolder(&self.0.join("dead-letters"), signal)
     }
 
     pub fn database(&self) -> PathBuf {

@@ -13,10 +13,10 @@ pub struct DeliveryArgs {
     /// The size to which records are merged; it shrinks by itself if the backend finds it too large
     #[arg(long, value_name = "SIZE", default_value = "1MiB", value_parser = size)]
     batch_size: usize,
-    /// The most requests in flight; fewer are used while the backend's latency rises
+    /// The most requests in flight; fewer are used while the backend's latency rises, and one for metrics
     #[arg(long, value_name = "N", default_value = "8", value_parser = clap::value_parser!(u16).range(1..=1024))]
     concurrency: u16,
-    /// The most spans per second that this process sends
+    /// The most spans, log records or data points per second that this process sends from each topic
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     max_rate: Option<u32>,
     /// The first delay after a failure; it doubles with each further one
@@ -32,7 +32,7 @@ pub struct DeliveryArgs {
     /// How long a request may wait to fill up, unless the backend is busy anyway
     #[arg(long, value_name = "DURATION", default_value = "25ms", value_parser = duration)]
     linger: Duration,
-    /// Reading stops while this much awaits the backend
+    /// Reading stops while this much of one topic awaits the backend
     #[arg(long, value_name = "SIZE", default_value = "24MiB", value_parser = size)]
     max_pending: usize,
 }

@@ -12,9 +12,9 @@ pub struct KafkaArgs {
     /// Bootstrap brokers, separated by commas
     #[arg(long, value_name = "HOST:PORT", required = true, value_delimiter = ',', value_parser = values::broker)]
     brokers: Vec<String>,
-    /// The topic that buffers the spans
+    /// The topic that buffers the spans; `consume`, `lag` and `check` also take a list, or a ^PATTERN
     #[arg(long, value_name = "NAME", default_value = "otlp_spans")]
-    pub topic: String,
+    pub topic: Vec<String>,
     /// A librdkafka setting; repeat it, or give one per line. Those that would void the guarantee are refused
     #[arg(short = 'X', long, value_name = "KEY=VALUE", value_delimiter = '\n')]
     kafka_option: Vec<String>,
@@ -33,12 +33,6 @@ pub struct GroupArgs {
     /// The consumer group; its members share the partitions, and a new group starts at the oldest record
     #[arg(long, value_name = "NAME", default_value = "spanferry", value_parser = NonEmptyStringValueParser::new())]
     pub group: String,
-}
-
-impl GroupArgs {
-    pub fn describe(&self) -> String {
-        format!("topic {}, group {}", self.kafka.topic, self.group)
-    }
 }
 
 impl KafkaArgs {

@@ -9,7 +9,8 @@ pub struct ReaderArgs {
     /// How the group shares partitions; `consumer` is KIP-848, for Kafka 4 or later
     #[arg(long, value_name = "PROTOCOL", default_value = "classic", value_parser = ["classic", "consumer"])]
     group_protocol: String,
-    /// With a backlog in Kafka, deliver the oldest spans first, or new ones at once and the backlog behind them
+    /// With a backlog in Kafka, deliver the oldest spans first, or new ones at once and the backlog behind them;
+    /// metrics always go in order
     #[arg(long, value_name = "MODE", default_value = "ordered", ignore_case = true)]
     catch_up: Order,
 }
@@ -28,12 +29,13 @@ impl ReaderArgs {
         }
     }
 
+    /// What all its consumers share. Each gets its own topic.
     pub fn settings(&self, source: &GroupArgs, delivery: DeliverySettings) -> anyhow::Result<Settings> {
         let mut kafka = source.kafka.settings()?;
         if kafka.get("group.protocol").is_none() {
             kafka = kafka.set("group.protocol", &self.group_protocol)?;
         }
-        let mut settings = Settings::new(kafka, &source.kafka.topic, &source.group);
+        let mut settings = Settings::new(kafka, "", &source.group);
         (settings.delivery, settings.catch_up) = (delivery, self.catch_up());
         Ok(settings)
     }

@@ -1,12 +1,13 @@
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use spanferry_consumer::RecordSettings;
-use spanferry_schema::{Encoding, Forwarded};
+use spanferry_schema::{Encoding, Forwarded, Signal};
 
 #[derive(Args)]
 #[command(next_help_heading = "Records")]
 pub struct RecordArgs {
-    /// The topic's encoding; `auto` writes otlp_proto and detects what it reads, and `run` always detects
+    /// The topics' encoding; `auto` writes otlp_proto and detects what it reads, and `run` always detects. For logs
+    /// and metrics, any but OTLP's means `auto`
     #[arg(long, value_name = "NAME", default_value = "auto", ignore_case = true, value_parser = choice(|encoding| encoding != Encoding::JaegerThrift))]
     pub encoding: Choice,
     /// A request header, such as X-Scope-OrgID, that travels with its spans to the backend; repeat it
@@ -24,9 +25,14 @@ pub fn choice(is_offered: fn(Encoding) -> bool) -> impl TypedValueParser<Value =
 }
 
 impl RecordArgs {
-    pub fn reading(&self) -> RecordSettings {
+    pub fn encoding_for(&self, signal: Signal) -> Option<Encoding> {
+        self.encoding.0.filter(|encoding| encoding.carries(signal))
+    }
+
+    pub fn reading(&self, signal: Signal) -> RecordSettings {
         let mut settings = RecordSettings::default();
-        (settings.encoding, settings.forward_headers) = (self.encoding.0, self.forward_header.clone());
+        settings.encoding = self.encoding_for(signal);
+        settings.forward_headers = self.forward_header.clone();
         settings
     }
 }

@@ -1,8 +1,8 @@
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, ValueEnum};
-use spanferry_producer::{KafkaStorer, Partitioner, StartError};
+use spanferry_producer::{Builder, KafkaStorer, Partitioner, Signal};
 
 use super::{KafkaArgs, RecordArgs, TopicArgs, duration, size};
 
@@ -21,7 +21,7 @@ pub struct WriterArgs {
     /// or for `run`, the buffer in --data-dir]
     #[arg(long, value_name = "DIR")]
     pub spool_dir: Option<PathBuf>,
-    /// The most that the spool, or the buffer of `run`, may take on disk
+    /// The most that the spool, or the buffer of `run`, may take on disk; logs and metrics each have a quarter of it
     #[arg(long, value_name = "SIZE", default_value = "4GiB", value_parser = size)]
     pub spool_size: usize,
 }
@@ -33,27 +33,23 @@ enum Hash {
 }
 
 impl WriterArgs {
-    pub fn start(
+    /// A storer as far as the flags decide it.
+    pub fn builder(
         &self,
         kafka: &KafkaArgs,
         records: &RecordArgs,
-        spool: &Path,
-        max_pending_bytes: usize,
-    ) -> anyhow::Result<KafkaStorer> {
+        signal: Signal,
+        topic: &str,
+    ) -> anyhow::Result<Builder> {
         let partitioner = match self.partitioner {
             Hash::Fnv1a => Partitioner::Fnv1a,
             Hash::Murmur2 => Partitioner::Murmur2,
         };
-        let builder = KafkaStorer::builder(kafka.settings()?)
-            .topic(self.topic.spec(&kafka.topic))
+        Ok(KafkaStorer::builder(kafka.settings()?)
+            .signal(signal)
+            .topic(self.topic.spec(topic))
             .partitioner(partitioner)
-            .encoding(records.encoding.0.unwrap_or_default())
-            .timeout(self.kafka_timeout)
-            .max_pending_bytes(max_pending_bytes);
-        let builder = if spool.as_os_str() == "off" { builder } else { builder.spool(spool, self.spool_size as u64) };
-        builder.start().map_err(|error| match error {
-            StartError::Spool(_) => anyhow::anyhow!("{error} (see --spool-dir)"),
-            other => other.into(),
-        })
+            .encoding(records.encoding_for(signal).unwrap_or_default())
+            .timeout(self.kafka_timeout))
     }
 }

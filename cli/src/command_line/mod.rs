@@ -12,7 +12,7 @@ use self::environment::{value_of, variable};
 use crate::args::LogArgs;
 use crate::commands::{check, consume, demo, dlq, lag, produce, query, replay, run, send};
 
-/// Carries trace spans through Kafka to a tracing backend, and loses none while either is down.
+/// Carries traces, logs and metrics through Kafka to a backend, and loses none while either is down.
 ///
 /// Each flag also comes from SPANFERRY_FLAG_NAME or from the --config file, in that order of precedence.
 #[derive(Parser)]
@@ -35,9 +35,9 @@ pub enum Command {
     Run(Box<run::Args>),
     /// Search the own store, or draw a trace
     Query(query::Args),
-    /// Receive spans and write them to Kafka
+    /// Receive spans, logs and metrics, and write them to Kafka
     Produce(produce::Args),
-    /// Drain the topic into a backend, or several
+    /// Drain the topics into a backend, or several
     Consume(consume::Args),
     /// Send trace files, in any of the formats of OTLP, Jaeger and Zipkin
     Send(send::Args),

@@ -1,8 +1,10 @@
-use std::sync::Arc;
+use spanferry_schema::Signal;
 
 use crate::admin::{Admin, Site};
-use crate::args::{BackendArgs, DeliveryArgs, GroupArgs, ReaderArgs, RecordArgs, RetentionArgs, ServiceArgs};
-use crate::consumers::Consumers;
+use crate::args::{
+    BackendArgs, DeliveryArgs, GroupArgs, ReaderArgs, RecordArgs, RetentionArgs, ServiceArgs, SignalsArgs,
+};
+use crate::consumers::{Consumers, Plan};
 use crate::shutdown;
 
 #[derive(clap::Args)]
@@ -10,6 +12,8 @@ use crate::shutdown;
 pub struct Args {
     #[command(flatten)]
     source: GroupArgs,
+    #[command(flatten)]
+    signals: SignalsArgs,
     #[command(flatten)]
     reader: ReaderArgs,
     #[command(flatten)]
@@ -29,11 +33,16 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let admin = Admin::install(&args.service.access)?;
     let mut settings = args.reader.settings(&args.source, args.delivery.settings()?)?;
     settings.delivery.shutdown_timeout = args.service.shutdown_timeout;
-    settings.records = args.records.reading();
-    let backends = args.backend.open_all(&args.source.group)?;
-    let consumers = Consumers::start(&settings, &backends)?;
+    settings.records = args.records.reading(Signal::Traces);
+    let signals = args.signals.signals();
+    args.backend.check_all_used(&signals)?;
+    let backends = args.backend.open_all(&signals, &args.source.group, None)?;
+    let selection = args.signals.select(&args.source.kafka, &signals)?;
     let store = args.retention.enforce(&backends);
-    let site = Site { subject: consumers.describe(&settings.topic), process: Arc::new(consumers.groups()), store };
-    admin.serve("admin", &args.service.admin, site, stop.clone()).await?;
-    Ok(consumers.run_until(&stop).await?)
+    let plan = Plan { settings, selection, backends: backends.by_signal };
+    let subject = plan.describe();
+    let consumers = Consumers::of_kafka(plan, &stop)?;
+    let processes = signals.iter().map(|&signal| (signal, consumers.groups(signal) as _)).collect();
+    admin.serve("admin", &args.service.admin, Site { subject, processes, store }, stop.clone()).await?;
+    consumers.run().await
 }

@@ -7,10 +7,10 @@ use clap::{Args, Subcommand};
 use indicatif::ProgressBar;
 use serde_json::{Map, Value, json};
 use spanferry_consumer::dead_letters::{DeadLetter, DeadLetterEntry, DeadLetterReader, LetterId, Replay, Replayed};
-use spanferry_schema::Forwarded;
+use spanferry_schema::{Forwarded, Signal};
 use tokio::runtime::Handle;
 
-use crate::args::{BackendArgs, DataArgs, GroupArgs, optional, switch};
+use crate::args::{BackendArgs, DataArgs, GroupArgs, OneSignalArgs, optional, switch};
 use crate::output::{printable, table};
 use crate::shutdown;
 
@@ -52,15 +52,18 @@ pub struct Common {
     #[command(flatten)]
     source: GroupArgs,
     #[command(flatten)]
+    signal: OneSignalArgs,
+    #[command(flatten)]
     data: DataArgs,
 }
 
 impl Common {
     fn open(&self) -> anyhow::Result<DeadLetterReader> {
         if !self.source.kafka.is_given() {
-            return Ok(DeadLetterReader::in_folder(&self.data.existing("brokers")?.dead_letters())?);
+            return Ok(DeadLetterReader::in_folder(&self.data.existing("brokers")?.dead_letters(self.signal.signal))?);
         }
-        Ok(DeadLetterReader::open(&self.source.kafka.settings()?, &self.source.kafka.topic, &self.source.group)?)
+        let topic = self.signal.topic(&self.source.kafka)?;
+        Ok(DeadLetterReader::open(&self.source.kafka.settings()?, &topic, &self.source.group)?)
     }
 }
 
@@ -69,7 +72,7 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         Command::List(common) => list(&common),
         Command::Show { id, raw, common } => show(&common, id, raw),
         Command::Replay { include_partial, mut common, backend } => {
-            let backend = backend.open_one(&common.source.group)?;
+            let backend = backend.open_one(common.signal.signal, &common.source.group)?;
             common.source.group = backend.group;
             replay(&common, &Replay { backend: backend.storer, include_partial, stop: shutdown::on_signal()? })
         }
@@ -82,6 +85,7 @@ fn describe(entry: &DeadLetterEntry, letter: &DeadLetter) -> Value {
     json!({
         "id": entry.id.to_string(),
         "time": humantime::format_rfc3339_seconds(entry.written).to_string(),
+        "signal": letter.signal.name(),
         "kind": letter.kind.name(),
         "spans": letter.spans,
         "bytes": letter.value.len(),
@@ -125,7 +129,7 @@ fn list(common: &Common) -> anyhow::Result<()> {
     }
     table(&mut out, &rows)?;
     if found == 0 {
-        writeln!(stderr(), "Group {} has no dead letters.", reader.group())?;
+        writeln!(stderr(), "Group {} has no dead letters{}.", reader.group(), of_signal(common))?;
     }
     if !other_groups.is_empty() {
         writeln!(stderr(), "Other groups have dead letters; see --group {}.", Vec::from_iter(other_groups).join(", "))?;
@@ -137,6 +141,13 @@ fn list(common: &Common) -> anyhow::Result<()> {
         )?;
     }
     Ok(())
+}
+
+fn of_signal(common: &Common) -> String {
+    match common.signal.signal {
+        Signal::Traces => " of traces; --signal chooses logs or metrics".into(),
+        other => format!(" of {other}"),
+    }
 }
 
 fn show(common: &Common, id: LetterId, raw: bool) -> anyhow::Result<()> {
@@ -198,7 +209,7 @@ fn replay(common: &Common, replay: &Replay) -> anyhow::Result<()> {
         ];
         let left: String =
             left.iter().filter(|(count, _)| *count > 0).map(|(count, why)| format!("\nleft {count}: {why}")).collect();
-        format!("delivered {letters} dead letters with {spans} spans{left}")
+        format!("delivered {letters} dead letters with {spans} {}{left}", common.signal.signal.items())
     };
     writeln!(stdout(), "{summary}")?;
     match outage {

@@ -1,3 +1,4 @@
+use std::collections::BTreeMap;
 use std::io::{IsTerminal, Write, stderr, stdout};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -7,16 +8,17 @@ use serde_json::{Value, json};
 use spanferry_buffer::kafka::KafkaSettings;
 use spanferry_buffer::{Stall, StallCause, disk};
 use spanferry_consumer::lag::{Backlog, DiskLag, LagProbe, PartitionLag};
-use spanferry_schema::LogThrottle;
+use spanferry_schema::{LogThrottle, Signal};
 
-use crate::admin::{Admin, Observed, Site};
-use crate::args::{AdminArgs, DataArgs, GroupArgs, address, duration, optional, switch};
-use crate::{output, shutdown};
+use crate::admin::{Admin, Observation, Observed, Site};
+use crate::args::{AdminArgs, DataArgs, GroupArgs, SignalsArgs, address, duration, optional, switch};
+use crate::topics::Selection;
+use crate::{output, shutdown, spools};
 
 #[derive(clap::Args)]
 #[command(mut_arg("brokers", optional))]
 pub struct Args {
-    /// Print JSON; with --watch, one line per measurement
+    /// Print JSON; with --watch, one line per measurement and topic
     #[arg(long, value_parser = switch())]
     json: bool,
     /// Keep printing
@@ -31,56 +33,83 @@ pub struct Args {
     #[command(flatten)]
     source: GroupArgs,
     #[command(flatten)]
+    signals: SignalsArgs,
+    #[command(flatten)]
     data: DataArgs,
     #[command(flatten)]
     access: AdminArgs,
 }
 
+/// A signal, and one of its topics.
+type Stream = (Signal, String);
+
 /// Measures a whole group again and again.
-struct Meter {
+struct Monitor {
     args: Args,
     kafka: KafkaSettings,
-    probe: Option<LagProbe>,
+    selection: Selection,
     /// Without brokers, the buffer of `spanferry run`.
-    disk: Option<(PathBuf, DiskLag)>,
-    /// What the last measurement lacks.
-    stall: Option<Stall>,
+    folder: Option<PathBuf>,
+    probes: BTreeMap<Stream, LagProbe>,
+    disks: BTreeMap<Signal, DiskLag>,
 }
 
-impl Meter {
-    /// After a failure it starts with a new client, which reads the secrets again.
-    fn measure(&mut self) -> anyhow::Result<Backlog> {
-        if let Some((folder, lag)) = &mut self.disk {
-            let survey = disk::survey(folder)?;
-            return Ok(lag.measure(0, survey.entries, survey.oldest));
-        }
-        let GroupArgs { kafka, group } = &self.args.source;
-        let mut probe = self
-            .probe
-            .take()
-            .map_or_else(|| LagProbe::new(&self.kafka, &kafka.topic, group).map(LagProbe::thorough), Ok)?;
-        let topic = probe.topic()?;
-        let (backlog, unavailable) = probe.measure_available(&topic, &topic.partitions)?;
-        self.stall = Stall::of_partitions(StallCause::PartitionUnavailable, &unavailable);
-        self.probe = Some(probe).filter(|probe| !probe.login_failed());
-        Ok(backlog)
+struct Measurement {
+    backlog: Backlog,
+    /// What it lacks.
+    left_out: Option<String>,
+}
+
+type Measurements = Vec<(Stream, anyhow::Result<Measurement>)>;
+
+impl Monitor {
+    /// A topic that cannot be measured costs no other.
+    fn measure_all(&mut self) -> anyhow::Result<Measurements> {
+        let streams = match self.folder {
+            Some(_) => self.selection.named(),
+            None => self.selection.resolve(&self.kafka, &self.args.source.group)?,
+        };
+        anyhow::ensure!(!streams.is_empty(), "no topic matches the pattern");
+        self.probes.retain(|stream, _| streams.contains(stream));
+        Ok(streams.into_iter().map(|stream| (stream.clone(), self.measure(stream))).collect())
     }
 
-    fn left_out(&self) -> Option<String> {
-        self.stall.as_ref().map(|stall| format!("the figures leave out {}", stall.detail))
+    /// After a failure it starts with a new client, which reads the secrets again.
+    fn measure(&mut self, stream: Stream) -> anyhow::Result<Measurement> {
+        let (signal, topic) = &stream;
+        if let Some(folder) = &self.folder {
+            let survey = disk::survey(&spools::subfolder(folder, *signal))?;
+            let backlog = self.disks.entry(*signal).or_default().measure(0, survey.entries, survey.oldest);
+            return Ok(Measurement { backlog, left_out: None });
+        }
+        let new = || LagProbe::new(&self.kafka, topic, &self.args.source.group).map(LagProbe::thorough);
+        let mut probe = self.probes.remove(&stream).map_or_else(new, Ok)?;
+        let found = probe.topic()?;
+        let (backlog, unavailable) = probe.measure_available(&found, &found.partitions)?;
+        if !probe.login_failed() {
+            self.probes.insert(stream, probe);
+        }
+        let stall = Stall::of_partitions(StallCause::PartitionUnavailable, &unavailable);
+        Ok(Measurement { backlog, left_out: stall.map(|stall| format!("the figures leave out {}", stall.detail)) })
     }
 
     fn report(mut self) -> anyhow::Result<()> {
         if !self.args.watch {
-            let first = self.measure()?;
-            let backlog = if first.records() == 0 { first } else { self.pause().measure()? };
-            return self.print(&backlog);
+            let first = self.measure_all()?;
+            let has_lag =
+                first.iter().flat_map(|(_, measured)| measured).any(|measured| measured.backlog.records() > 0);
+            let all = if has_lag { self.pause().measure_all()? } else { first };
+            let mut failures = self.print_all(all)?;
+            let last = failures.pop();
+            failures.iter().try_for_each(|error| writeln!(stderr(), "error: {error}"))?;
+            return last.map_or(Ok(()), Err);
         }
         loop {
-            match self.measure() {
-                Ok(backlog) => self.print(&backlog)?,
-                Err(error) => writeln!(stderr(), "error: {error}")?,
-            }
+            let failures = match self.measure_all() {
+                Ok(all) => self.print_all(all)?,
+                Err(error) => vec![error],
+            };
+            failures.iter().try_for_each(|error| writeln!(stderr(), "error: {error}"))?;
             self.pause();
         }
     }
@@ -90,51 +119,72 @@ impl Meter {
         self
     }
 
-    fn print(&self, backlog: &Backlog) -> anyhow::Result<()> {
-        let (mut out, GroupArgs { kafka, group }) = (stdout().lock(), &self.args.source);
-        if let Some(left_out) = self.left_out() {
+    /// Returns why the others could not be measured.
+    fn print_all(&self, all: Measurements) -> anyhow::Result<Vec<anyhow::Error>> {
+        let mut out = stdout().lock();
+        if self.args.watch && !self.args.json && all.iter().any(|(_, measured)| measured.is_ok()) {
+            write!(out, "{}", if out.is_terminal() { "\x1b[2J\x1b[H" } else { "\n" })?;
+        }
+        let needs_headings = !self.args.json && (all.len() > 1 || self.selection.has_patterns());
+        let mut failures = Vec::new();
+        for (index, ((signal, topic), measured)) in all.into_iter().enumerate() {
+            let Some(measured) = measured.map_err(|error| failures.push(error)).ok() else { continue };
+            if needs_headings {
+                let place = if self.folder.is_some() { "the buffer" } else { &topic };
+                writeln!(out, "{}{signal} in {place}", if index > 0 { "\n" } else { "" })?;
+            }
+            self.print(&mut out, signal, &topic, &measured)?;
+        }
+        Ok(failures)
+    }
+
+    fn print(&self, out: &mut impl Write, signal: Signal, topic: &str, measured: &Measurement) -> anyhow::Result<()> {
+        let Measurement { backlog, left_out } = measured;
+        let group = &self.args.source.group;
+        if let Some(left_out) = left_out {
             writeln!(stderr(), "warning: {left_out}")?;
         }
         if self.args.json {
-            return Ok(writeln!(out, "{}", to_json(&kafka.topic, group, backlog))?);
-        }
-        if self.args.watch {
-            write!(out, "{}", if out.is_terminal() { "\x1b[2J\x1b[H" } else { "\n" })?;
+            return Ok(writeln!(out, "{}", to_json(signal, topic, group, backlog))?);
         }
         let mut rows = output::partition_rows(backlog);
         rows[0].iter_mut().for_each(|title| title.make_ascii_uppercase());
         let (age, headroom) = (output::or_unknown(backlog.age()), output::or_unknown(backlog.headroom()));
         rows.push(vec!["all".into(), String::new(), String::new(), backlog.records().to_string(), age, headroom]);
-        output::table(&mut out, &rows)?;
+        output::table(out, &rows)?;
         writeln!(out, "\nTime to drain: {}", output::time_to_drain(backlog))?;
         if backlog.partitions.iter().all(|lag| lag.committed.is_none()) {
-            writeln!(
-                out,
-                "Group {group} has committed nothing on {}; check --group if that is a surprise.",
-                kafka.topic
-            )?;
+            writeln!(out, "Group {group} has committed nothing on {topic}; check --group if that is a surprise.")?;
         }
         Ok(())
     }
 
-    fn publish(mut self, observed: &Observed) -> ! {
+    fn publish(mut self, observed: &[(Signal, Arc<Observed>)]) -> ! {
         let mut warnings = LogThrottle::default();
         loop {
-            match self.measure() {
-                Ok(backlog) => *observed.0.lock() = (backlog, self.left_out()),
-                Err(error) => {
-                    if warnings.is_due() {
-                        tracing::warn!("waiting for Kafka: {error}");
+            let all = self.measure_all();
+            let failures = all.iter().flatten().filter_map(|(_, measured)| measured.as_ref().err());
+            if let Some(error) = failures.chain(all.as_ref().err()).next().filter(|_| warnings.is_due()) {
+                tracing::warn!("waiting for Kafka: {error}");
+            }
+            for (signal, observed) in observed {
+                let observation = |((_, topic), measured): &(Stream, anyhow::Result<Measurement>)| match measured {
+                    Ok(measured) => {
+                        (topic.clone(), Observation::Measured(measured.backlog.clone(), measured.left_out.clone()))
                     }
-                    observed.0.lock().1 = Some(error.to_string());
-                }
+                    Err(error) => (topic.clone(), Observation::Failed(error.to_string())),
+                };
+                let own = |all: &Measurements| {
+                    all.iter().filter(|((other, _), _)| other == signal).map(observation).collect()
+                };
+                observed.update(all.as_ref().map(own).map_err(ToString::to_string));
             }
             self.pause();
         }
     }
 }
 
-fn to_json(topic: &str, group: &str, backlog: &Backlog) -> Value {
+fn to_json(signal: Signal, topic: &str, group: &str, backlog: &Backlog) -> Value {
     let seconds = |duration: Option<Duration>| duration.map(|duration| duration.as_millis() as f64 / 1000.0);
     let partition = |lag: &PartitionLag| {
         json!({
@@ -144,7 +194,7 @@ fn to_json(topic: &str, group: &str, backlog: &Backlog) -> Value {
         })
     };
     json!({
-        "topic": topic, "group": group, "lag_records": backlog.records(), "lag_seconds": seconds(backlog.age()),
+        "signal": signal.name(), "topic": topic, "group": group, "lag_records": backlog.records(), "lag_seconds": seconds(backlog.age()),
         "headroom_seconds": seconds(backlog.headroom()), "drain_seconds": seconds(backlog.time_to_drain),
         "partitions": backlog.partitions.iter().map(partition).collect::<Vec<_>>(),
     })
@@ -153,16 +203,21 @@ fn to_json(topic: &str, group: &str, backlog: &Backlog) -> Value {
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let folder =
         (!args.source.kafka.is_given()).then(|| args.data.existing("brokers")).transpose()?.map(|data| data.buffer());
-    let subject = folder.as_ref().map_or_else(|| args.source.describe(), |folder| folder.display().to_string());
-    let (serve, disk) = (args.serve.clone(), folder.map(|folder| (folder, DiskLag::default())));
-    let meter = Meter { kafka: args.source.kafka.settings()?, args, disk, probe: None, stall: None };
-    let Some(address) = serve else { return tokio::task::spawn_blocking(|| meter.report()).await? };
+    let signals = args.signals.signals();
+    let selection = args.signals.select(&args.source.kafka, &signals)?;
+    let of_group = || format!("{selection}, group {}", args.source.group);
+    let subject = folder.as_ref().map_or_else(of_group, |folder| folder.display().to_string());
+    let observe = |&signal| (signal, Arc::new(Observed::new(signal, selection.only(signal).is_none())));
+    let observed = Vec::from_iter(signals.iter().map(observe));
+    let serve = args.serve.clone();
+    let kafka = args.source.kafka.settings()?;
+    let monitor = Monitor { args, kafka, selection, folder, probes: BTreeMap::new(), disks: BTreeMap::new() };
+    let Some(address) = serve else { return tokio::task::spawn_blocking(|| monitor.report()).await? };
     let stop = shutdown::on_signal()?;
-    let observed = Arc::new(Observed((Backlog::default(), Some("still connecting".into())).into()));
-    Admin::install(&meter.args.access)?
-        .serve("serve", &address, Site { subject, process: observed.clone(), store: None }, stop.clone())
-        .await?;
-    let measuring = tokio::task::spawn_blocking(move || meter.publish(&observed));
+    let processes = observed.iter().map(|(signal, observed)| (*signal, observed.clone() as _)).collect();
+    let site = Site { subject, processes, store: None };
+    Admin::install(&monitor.args.access)?.serve("serve", &address, site, stop.clone()).await?;
+    let measuring = tokio::task::spawn_blocking(move || monitor.publish(&observed));
     stop.run_until_cancelled(measuring).await.transpose()?;
     Ok(())
 }

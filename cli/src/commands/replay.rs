@@ -7,7 +7,7 @@ use spanferry_consumer::Settings;
 use spanferry_consumer::replay::Replay;
 use tokio::runtime::Handle;
 
-use crate::args::{BackendArgs, DeliveryArgs, GroupArgs, RecordArgs, moment};
+use crate::args::{BackendArgs, DeliveryArgs, GroupArgs, OneSignalArgs, RecordArgs, moment};
 use crate::output::count;
 use crate::shutdown;
 
@@ -22,6 +22,8 @@ pub struct Args {
     #[command(flatten)]
     source: GroupArgs,
     #[command(flatten)]
+    signal: OneSignalArgs,
+    #[command(flatten)]
     backend: BackendArgs,
     #[command(flatten)]
     delivery: DeliveryArgs,
@@ -31,9 +33,14 @@ pub struct Args {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     ensure!(args.since < args.until, "--since must be earlier than --until");
-    let mut settings = Settings::new(args.source.kafka.settings()?, &args.source.kafka.topic, &args.source.group);
-    (settings.delivery, settings.records) = (args.delivery.settings()?, args.records.reading());
-    let (backend, stop) = (args.backend.open_one(&args.source.group)?.storer, shutdown::on_signal()?);
+    let signal = args.signal.signal;
+    let topic = args.signal.topic(&args.source.kafka)?;
+    let mut settings = Settings::new(args.source.kafka.settings()?, topic, &args.source.group);
+    settings.delivery = args.delivery.settings()?;
+    settings.delivery.signal = signal;
+    settings.records = args.records.reading(signal);
+    let backend = args.backend.open_one(signal, &args.source.group)?.storer;
+    let stop = shutdown::on_signal()?;
     let work = move || {
         let replay = Replay::plan(settings, args.since..args.until)?;
         if replay.may_have_expired() {
@@ -46,7 +53,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         let bar = ProgressBar::new(replay.records()).with_style(style);
         let replayed = replay.run(backend, &Handle::current(), &stop, |done| bar.set_position(done))?;
         bar.finish_and_clear();
-        writeln!(stdout(), "delivered {} spans", count(replayed.spans as f64))?;
+        writeln!(stdout(), "delivered {} {}", count(replayed.spans as f64), signal.items())?;
         ensure!(replayed.complete, "interrupted before the end of the range");
         ensure!(replayed.expired == 0, "retention deleted {} records before they were read", replayed.expired);
         ensure!(replayed.damaged == 0, "{} records are damaged in Kafka; the log above names them", replayed.damaged);

@@ -1,21 +1,22 @@
 use std::sync::Arc;
 
-use anyhow::{Context, bail, ensure};
-use spanferry_buffer::disk::DiskStorer;
-use spanferry_consumer::{CatchUp, Consumer};
+use anyhow::ensure;
+use spanferry_consumer::CatchUp;
+use spanferry_schema::Signal;
 use tokio::time::Instant;
 
-use crate::admin::{Admin, Buffer, CombinedProcess, Site};
+use crate::admin::{Admin, CombinedProcess, Site};
 use crate::args::{
-    BackendArgs, DataArgs, DeliveryArgs, GroupArgs, ReaderArgs, ReceiverArgs, RecordArgs, RetentionArgs, ServiceArgs,
-    WriterArgs, optional,
+    BackendArgs, DataArgs, DeliveryArgs, GroupArgs, ReaderArgs, ReceiverArgs, RecordArgs, RetentionArgs, RouteArgs,
+    ServiceArgs, SignalsArgs, WriterArgs, optional,
 };
-use crate::consumers::Consumers;
+use crate::consumers::{Consumers, Plan};
 use crate::receivers::Receivers;
 use crate::shutdown;
+use crate::writers::{self, Buffer, Buffers, Spool};
 
 #[derive(clap::Args)]
-#[command(mut_arg("brokers", optional), mut_arg("backend", optional), mut_arg("spool_dir", |flag| flag.hide(true)))]
+#[command(mut_arg("brokers", optional), mut_arg("spool_dir", |flag| flag.hide(true)))]
 pub struct Args {
     #[command(flatten)]
     data: DataArgs,
@@ -30,7 +31,11 @@ pub struct Args {
     #[command(flatten)]
     source: GroupArgs,
     #[command(flatten)]
+    signals: SignalsArgs,
+    #[command(flatten)]
     writer: WriterArgs,
+    #[command(flatten)]
+    routes: RouteArgs,
     #[command(flatten)]
     reader: ReaderArgs,
     #[command(flatten)]
@@ -46,42 +51,47 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let admin = Admin::install(&args.service.access)?;
     let receivers = Receivers::bind(&args.receivers).await?;
     let data = args.data.create()?;
-    let backends = args.backend.open_or_own(&args.source.group, &data)?;
-    let mut delivery = args.delivery.settings()?;
-    delivery.shutdown_timeout = args.service.shutdown_timeout;
+    let default: &[Signal] =
+        if args.backend.are_own_stores() { &[Signal::Traces, Signal::Logs] } else { &[Signal::Traces] };
+    let signals = args.signals.signals_or(default);
+    args.backend.check_all_used(&signals)?;
+    let backends = args.backend.open_all(&signals, &args.source.group, Some(&data))?;
+    let store = args.retention.enforce(&backends);
+    let forward_headers = args.routes.forwarded_with(&args.records.forward_header);
+    let mut settings = args.reader.settings(&args.source, args.delivery.settings()?)?;
+    settings.delivery.shutdown_timeout = args.service.shutdown_timeout;
+    settings.records.forward_headers.clone_from(&forward_headers);
+    let selection = args.signals.select(&args.source.kafka, &signals)?;
+    let plan =
+        Plan { settings, selection: writers::with_routed(&selection, &args.routes)?, backends: backends.by_signal };
 
     // One folder in both modes, so that what the buffer holds goes to Kafka as a spool once there are brokers.
-    let folder = data.buffer();
-    let (buffer, subject, consumers) = if args.source.kafka.is_given() {
-        let storer =
-            args.writer.start(&args.source.kafka, &args.records, &folder, args.receivers.limits().in_flight_bytes)?;
-        let mut settings = args.reader.settings(&args.source, delivery)?;
-        settings.records.forward_headers.clone_from(&args.records.forward_header);
-        let consumers = Consumers::start(&settings, &backends)?;
-        (Buffer::Kafka(Arc::new(storer)), consumers.describe(&settings.topic), consumers)
+    let spool = Spool { folder: &data.buffer(), bytes: args.writer.spool_size as u64 };
+    let (buffers, subject, consumers) = if args.source.kafka.is_given() {
+        let buffers = Buffers::in_kafka(&selection, &args.routes, Some(spool), |signal, topic| {
+            let builder = args.writer.builder(&args.source.kafka, &args.records, signal, topic)?;
+            Ok(builder.max_pending_bytes(args.receivers.limits().in_flight_bytes))
+        })?;
+        (buffers, plan.describe(), Consumers::of_kafka(plan, &stop)?)
     } else {
         ensure!(args.reader.catch_up() == CatchUp::Ordered, "--catch-up live-first needs --brokers");
-        let [backend] = &backends[..] else {
-            bail!("several backends need --brokers, since each gets a consumer group")
-        };
-        let disk = Arc::new(
-            DiskStorer::open(&folder, args.writer.spool_size as u64)
-                .context("cannot open the buffer (see --data-dir)")?,
-        );
-        let consumer =
-            Consumer::start_on_disk(Arc::clone(&disk), &data.dead_letters(), delivery, backend.storer.clone())?;
-        (Buffer::Disk(disk), data.0.display().to_string(), Consumers(vec![(String::new(), consumer)]))
+        ensure!(args.routes.topic_header.is_none(), "--topic-header needs --brokers");
+        let buffers = Buffers::on_disk(&signals, spool)?;
+        let consumers = Consumers::of_disk(&plan, &buffers, &data, &stop)?;
+        (buffers, data.0.display().to_string(), consumers)
     };
-    let store = args.retention.enforce(&backends);
-    let serving = receivers.serve(buffer.storer(), &args.records, &stop)?;
-    let process = Arc::new(CombinedProcess { buffer: buffer.clone(), groups: consumers.groups() });
-    admin.serve("admin", &args.service.admin, Site { subject, process, store }, stop.clone()).await?;
+    let serving = receivers.serve(buffers.storer(), &forward_headers, &stop)?;
+    let process = |&(signal, ref buffer): &(Signal, Buffer)| {
+        (signal, Arc::new(CombinedProcess { buffer: buffer.clone(), groups: consumers.groups(signal) }) as _)
+    };
+    let site = Site { subject, processes: buffers.0.iter().map(process).collect(), store };
+    admin.serve("admin", &args.service.admin, site, stop.clone()).await?;
 
     let receiving = async {
         stop.cancelled().await;
-        serving.finish(buffer.kafka(), Instant::now() + args.service.shutdown_timeout).await;
+        serving.finish(&buffers.kafka_storers(), Instant::now() + args.service.shutdown_timeout).await;
         Ok(())
     };
-    tokio::try_join!(receiving, consumers.run_until(&stop))?;
+    tokio::try_join!(receiving, consumers.run())?;
     Ok(())
 }

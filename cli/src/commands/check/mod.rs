@@ -7,23 +7,25 @@ use anyhow::ensure;
 use spanferry_buffer::kafka::{self, KafkaSettings, TopicConfig, TopicSpec, TopicWriter, WriterSettings};
 use spanferry_consumer::dead_letters;
 use spanferry_consumer::lag::LagProbe;
-use spanferry_schema::Batch;
+use spanferry_schema::{Batch, Signal};
 use tokio::runtime::Handle;
 
-use crate::args::{BackendArgs, GroupArgs, TopicArgs, optional, switch};
+use crate::args::{BackendArgs, GroupArgs, SignalsArgs, TopicArgs, flag_for, switch};
 use crate::output::{self, printable};
+use crate::topics::Selection;
 
 /// The `max.message.bytes` that a new topic gets from most clusters.
 const USUAL_LIMIT: usize = 1 << 20;
 
 #[derive(clap::Args)]
-#[command(mut_arg("backend", optional))]
 pub struct Args {
     /// Exit with 1 on a risk too, not only on a failure
     #[arg(long, value_parser = switch())]
     strict: bool,
     #[command(flatten)]
     source: GroupArgs,
+    #[command(flatten)]
+    signals: SignalsArgs,
     #[command(flatten)]
     topic: TopicArgs,
     #[command(flatten)]
@@ -69,7 +71,7 @@ struct Checker<'a> {
 
 impl Checker<'_> {
     fn run(&mut self) -> Result<(), kafka::Error> {
-        let topic = &self.source.kafka.topic;
+        let topic = &self.spec.name.clone();
         let (replication, main) = self.topic("topic", &self.spec.clone(), risks::main_topic)?;
         let against_main = |config: &TopicConfig| risks::dead_letters(config, &main.clone().unwrap_or_default());
         let main_limit = main.as_ref().map_or(Some(USUAL_LIMIT), |main| main.max_message_bytes);
@@ -172,7 +174,7 @@ impl Checker<'_> {
     }
 
     fn read(&self) -> Result<&'static str, kafka::Error> {
-        let (client, topic) = (self.kafka.observer(&self.source.group, &[])?, &self.source.kafka.topic);
+        let (client, topic) = (self.kafka.observer(&self.source.group, &[])?, &self.spec.name);
         let watermarks = kafka::watermarks(&client, topic, &kafka::find_topic(&client, topic)?.partitions)?;
         let last_records =
             watermarks.into_iter().map(|(partition, marks)| (partition, (marks.high - 1).max(marks.low)..marks.high));
@@ -181,32 +183,47 @@ impl Checker<'_> {
     }
 }
 
-fn check_backends(args: &Args, report: &mut Report) -> anyhow::Result<()> {
-    let (backends, empty) = (args.backend.open_all(&args.source.group)?, Batch::parse(Vec::new())?.batch);
-    for backend in &backends {
-        let which = if backends.len() > 1 { format!("of group {}: ", backend.group) } else { String::new() };
+fn check_backends(args: &Args, signal: Signal, report: &mut Report) -> anyhow::Result<()> {
+    let backends = &args.backend.open_all(&[signal], &args.source.group, None)?.by_signal[signal];
+    for backend in backends {
+        let of_signal = if signal == Signal::Traces { String::new() } else { format!("for {signal}: ") };
+        let which = if backends.len() > 1 { format!("of group {}: {of_signal}", backend.group) } else { of_signal };
         let accepted =
             format!("{which}accepted an empty request; whether it stores before it answers cannot be seen from here");
-        let answer = Handle::current().block_on(backend.storer.store(empty.clone()));
+        let answer = Handle::current().block_on(backend.storer.store(Batch::empty(signal)));
         report.judge("backend", answer.map(|_| accepted).map_err(|error| format!("{which}{error}")));
+    }
+    Ok(())
+}
+
+fn check_topics(args: &Args, kafka: &KafkaSettings, selection: &Selection, report: &mut Report) -> anyhow::Result<()> {
+    let topics = selection.resolve(kafka, &args.source.group)?;
+    for &signal in selection.signals().iter().filter(|&&signal| topics.iter().all(|(other, _)| *other != signal)) {
+        report.risk("topic", format!("no topic matches the pattern for {signal}"));
+    }
+    for (_, topic) in topics {
+        Checker { kafka: kafka.clone(), source: &args.source, spec: args.topic.spec(&topic), report }.run()?;
     }
     Ok(())
 }
 
 fn check(args: &Args) -> anyhow::Result<()> {
     let mut report = Report::default();
-    let spec = args.topic.spec(&args.source.kafka.topic);
-    let kafka = args.source.kafka.settings().and_then(|kafka| Ok(spec.validate().map(|()| kafka)?));
-    report.judge("configuration", kafka.as_ref().map(|_| "is valid").map_err(|error| format!("{error:#}")));
-    if let Ok(kafka) = kafka
-        && let Err(error) = (Checker { kafka, source: &args.source, spec, report: &mut report }).run()
+    let signals = args.signals.signals();
+    let configure = || anyhow::Ok((args.source.kafka.settings()?, args.signals.select(&args.source.kafka, &signals)?));
+    let configured = configure();
+    report.judge("configuration", configured.as_ref().map(|_| "is valid").map_err(|error| format!("{error:#}")));
+    if let Ok((kafka, selection)) = configured
+        && let Err(error) = check_topics(args, &kafka, &selection, &mut report)
     {
         report.fail("brokers", error);
     }
-    if !args.backend.is_given() {
-        report.say("-", "backend", "not checked; name it with --backend");
-    } else if let Err(error) = check_backends(args, &mut report) {
-        report.fail("backend", format!("{error:#}"));
+    for &signal in &signals {
+        if !args.backend.is_given(signal) {
+            report.say("-", "backend", format!("not checked; name it with {}", flag_for(signal, "backend")));
+        } else if let Err(error) = check_backends(args, signal, &mut report) {
+            report.fail("backend", format!("{error:#}"));
+        }
     }
     let summary = format!("failures: {}, risks: {}", report.failures, report.risks);
     ensure!(report.failures == 0 && !(args.strict && report.risks > 0), summary);

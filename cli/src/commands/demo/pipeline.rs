@@ -10,7 +10,7 @@ use spanferry_buffer::kafka::{self, TopicSpec};
 use spanferry_consumer::{Consumer, Settings};
 use spanferry_gateway::{Gateway, Limits, Server};
 use spanferry_producer::KafkaStorer;
-use spanferry_schema::Storer;
+use spanferry_schema::{Signal, Storer};
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
@@ -56,11 +56,26 @@ pub fn buffer(
     let in_use = "cannot open the demo's buffer; stop what uses it, or give another --data-dir";
     if !kafka.is_given() {
         let disk = Arc::new(DiskStorer::open(&data.buffer(), BUFFER_BYTES).context(in_use)?);
-        let consumer = Consumer::start_on_disk(Arc::clone(&disk), &data.dead_letters(), Default::default(), backend)?;
+        let consumer = Consumer::start_on_disk(
+            Arc::clone(&disk),
+            &data.dead_letters(Signal::Traces),
+            Default::default(),
+            backend,
+        )?;
         return Ok((disk, consumer, "a disk buffer".into()));
     }
     // A topic of its own, so that made-up spans never reach a real backend.
-    let (settings, name) = (kafka.settings()?, format!("{}-demo", kafka.topic));
+    let (settings, name) = (
+        kafka.settings()?,
+        format!(
+            "{}-demo",
+            kafka
+                .topic
+                .first()
+                .filter(|name| TopicSpec::new(*name).validate().is_ok())
+                .context("the demo needs one plain --topic")?
+        ),
+    );
     if let Err(error @ kafka::Error::Unreachable(_)) = kafka::find_topic(&settings.observer(&name, &[])?, &name) {
         anyhow::bail!("{error}\nStart Kafka, as `cargo xtask stack up` does, or leave out --brokers.");
     }
