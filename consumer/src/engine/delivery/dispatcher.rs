@@ -10,7 +10,7 @@ use super::batch_size::BatchSize;
 use super::circuit_breaker::{CircuitBreaker, retry_after};
 use super::item::Item;
 use super::known_traces::KnownTraces;
-use super::order::{self, Probes};
+use super::order::{self, Probes, Trials};
 use super::poison_check::{self, PoisonCheck, Timing};
 use super::rate::Rate;
 use super::rounds::Rounds;
@@ -26,6 +26,13 @@ const FAILURES_TO_HALVE: u32 = 2;
 const PROBES_PER_KNOWN_TRACE: u32 = 4;
 /// Outside of rounds, all suspects together are tried once in this time at most.
 const SUSPECT_PACE: Duration = Duration::from_millis(50);
+/// The same for records of metrics that yield, which share one request at a time with all others.
+const YIELDING_PACE: Duration = Duration::from_secs(1);
+
+/// An outage could well end during a slower answer, and so before the request that follows it.
+const PROMPT: Duration = Duration::from_secs(1);
+/// A suspect that holds back metrics for this long, while nothing passes, is shown as an outage.
+const BLOCKED_FOR: Duration = Duration::from_secs(5);
 
 /// How long spans from a live lane go first. Those that an outage has held for longer are backlog.
 const LIVE_FOR: Duration = Duration::from_secs(5);
@@ -82,6 +89,7 @@ pub struct Dispatcher {
     throttles: ThrottleJudge,
     rounds: Rounds,
     probes: Probes,
+    trials: Trials,
     last_success: Option<Instant>,
     last_error: Option<(StoreError, Instant)>,
     rng: fastrand::Rng,
@@ -99,6 +107,7 @@ impl Dispatcher {
             throttles: ThrottleJudge::default(),
             rounds: Rounds::new(now),
             probes: Probes::default(),
+            trials: Trials::default(),
             last_success: None,
             last_error: None,
             rng,
@@ -107,6 +116,10 @@ impl Dispatcher {
     }
 
     pub fn push(&mut self, tracked: TrackedBatch, now: Instant) {
+        // What comes only now would not follow the refusal at once.
+        if self.flights.is_empty() {
+            self.trials.end(&mut self.queue, false);
+        }
         let live_until = (tracked.lane == Lane::Live).then(|| now + LIVE_FOR);
         self.queue.push_back(Item { live_until, ..Item::new(tracked, now) });
     }
@@ -192,7 +205,10 @@ impl Dispatcher {
     }
 
     pub fn is_down(&self, now: Instant) -> bool {
-        self.breaker.is_down(now)
+        let blocks_all =
+            |check: &PoisonCheck| check.age(now) > BLOCKED_FOR && self.last_success < Some(now - check.age(now));
+        let suspects = || self.items().filter(|item| !item.order.yields).filter_map(|item| item.check.as_ref());
+        self.breaker.is_down(now) || (self.is_ordered() && suspects().any(blocks_all))
     }
 
     pub fn is_idle(&self) -> bool {
@@ -224,7 +240,7 @@ impl Dispatcher {
 
     pub fn status(&self, now: Instant) -> BackendStatus {
         BackendStatus {
-            down: self.breaker.is_down(now),
+            down: self.is_down(now),
             backoff: self.breaker.delay(now),
             last_error: self.last_error.as_ref().map(|(error, at)| (error.to_string(), *at)),
             concurrency: self.window.size(),
@@ -272,6 +288,7 @@ impl Dispatcher {
             self.queue.iter().position(|item| item.not_before <= now && (!live || item.live_until > Some(now)))
         };
         let (index, mut item) = if self.is_ordered() {
+            self.probes = Probes::default();
             let choice = order::sendable(&self.queue).find(|choice| self.queue[choice.index].not_before <= now)?;
             (choice.index, choice.take(&mut self.queue)?)
         } else {
@@ -380,6 +397,7 @@ impl Dispatcher {
         if item.is_in_round && item.check.is_none() {
             self.rounds.control_accepted();
         }
+        self.trials.end(&mut self.queue, true);
         if item.order.yields {
             for other in &mut self.queue {
                 other.order.hold_back_again();
@@ -409,7 +427,8 @@ impl Dispatcher {
         let Some(check) = &mut item.check else { return (vec![item], None) };
         let backoff = &self.settings.backoff;
         let suspects = self.queue.iter().filter(|other| other.check.is_some()).count();
-        let delay = (check.age(now) / 2).clamp(backoff.initial(), backoff.max()).max(SUSPECT_PACE * suspects as u32);
+        let pace = if item.order.yields { YIELDING_PACE } else { SUSPECT_PACE };
+        let delay = (check.age(now) / 2).clamp(backoff.initial(), backoff.max()).max(pace * suspects as u32);
         let quiet_until = now + retry_after(&error);
         // Not at once after Retry-After, so that a round has the time to take it in.
         item.not_before = quiet_until + delay;
@@ -424,8 +443,6 @@ impl Dispatcher {
             self.breaker.failed(&error, is_probe, now);
         } else if check.suspect_refused(&error, quiet_until, is_in_round, timing) {
             return (vec![], Some(Outcome::Poison(item.tracked, error)));
-        } else if self.settings.signal.is_ordered() && check.has_run_out(timing) {
-            item.order.give_way();
         }
         (vec![item], None)
     }
@@ -436,6 +453,7 @@ impl Dispatcher {
         let is_one_record = item.tracked.is_one_record();
         if let Some(refusal) = MetricsRefusal::of(&error) {
             self.breaker.succeeded(now);
+            self.trials.end(&mut self.queue, false);
             item.is_in_round = false;
             return match refusal {
                 _ if !is_one_record => (item.halves().into(), None),
@@ -446,6 +464,20 @@ impl Dispatcher {
             };
         }
         item.order.may_be_stored |= matches!(error, StoreError::Unavailable { outage: Outage::Failing, .. });
+        if item.check.as_ref().is_some_and(|check| check.has_run_out(self.timing(now))) && was_answered(&error) {
+            item.order.give_way();
+        }
+        let is_retryable = matches!(error, StoreError::Unavailable { .. });
+        let may_go_on_trial = is_one_record && is_retryable && was_answered(&error) && now < flight.sent + PROMPT;
+        if may_go_on_trial && self.trials.start(&mut item.order, &self.queue, self.settings.poison_after, now) {
+            item.is_in_round = false;
+            item.not_before = now + self.settings.backoff.max().max(retry_after(&error));
+            self.probes.start_pair();
+            return Self::as_suspect(flight.item, error, now);
+        }
+        if !item.order.yields || !may_go_on_trial && is_retryable {
+            self.trials.end(&mut self.queue, false);
+        }
         match &error {
             StoreError::TooLarge(_) if is_one_record && item.tracked.batch.len() > 1 => {
                 return (item.halves().into(), None);
@@ -459,17 +491,19 @@ impl Dispatcher {
             }
             StoreError::TooLarge(_) => {}
         }
-        if flight.is_probe && self.probes.is_mid_pair() && !matches!(error, StoreError::Unavailable { .. }) {
-            return (vec![flight.item], None);
-        }
-        // As a suspect, it is known to the partition's next owner.
-        if item.order.yields && item.check.is_none() {
-            item.check = Some(PoisonCheck::new(None, now));
-            let suspected = Outcome::Suspected(item.tracked.clone(), error.clone());
-            let (again, outcome) = self.refused(flight, error, now);
-            return (again, outcome.or(Some(suspected)));
+        let is_first_of_pair = flight.is_probe && self.probes.is_mid_pair() && was_answered(&error);
+        if is_first_of_pair || (item.order.yields && item.check.is_none()) {
+            item.is_in_round = false;
+            return Self::as_suspect(flight.item, error, now);
         }
         self.refused(flight, error, now)
+    }
+
+    /// A record that yields has to be a suspect, so that the partition's next owner knows of it.
+    fn as_suspect(mut item: Item, error: StoreError, now: Instant) -> (Vec<Item>, Option<Outcome>) {
+        let suspected = item.check.is_none().then(|| Outcome::Suspected(item.tracked.clone(), error));
+        item.check.get_or_insert_with(|| PoisonCheck::new(None, now));
+        (vec![item], suspected)
     }
 
     fn refused(&mut self, mut flight: Flight, error: StoreError, now: Instant) -> (Vec<Item>, Option<Outcome>) {

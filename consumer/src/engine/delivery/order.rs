@@ -1,11 +1,14 @@
 //! Which metrics may be sent without overtaking others. Each resource's records go in the order of the queue.
 //!
 //! A record is sent, checked and dead-lettered whole, since Prometheus can refuse the rest of one that was split.
-//! A record that waits holds back the later ones of its resource, until it *yields*. It does so only when the backend
-//! has kept refusing it for good, or for the whole time of a poison check while it took other records.
+//! A record that waits holds back the later ones of its resource, until it *yields*. It does so when the backend has kept
+//! refusing it for good, or for the whole time of a poison check while it took other records. Where there are no others,
+//! only a later record can show that the backend is up. So after that time it is put on *trial*: it yields for the one
+//! request that follows its refusal at once, and goes on yielding only if that passes.
 
 use std::cell::OnceCell;
 use std::collections::VecDeque;
+use std::time::{Duration, Instant};
 
 use foldhash::HashSet;
 use spanferry_schema::{Encoding, Key};
@@ -14,11 +17,18 @@ use super::item::Item;
 
 /// How often in a row a record must be refused alone and for good.
 const REFUSALS_TO_YIELD: u32 = 5;
+/// An outage that ends during a trial costs this many records their place.
+const MOST_ON_TRIAL: usize = 3;
+/// Trials are this many to the time of a poison check, so that an outage seldom ends during one.
+const TRIALS_PER_PATIENCE: u32 = 10;
 
 #[derive(Debug, Default)]
 pub struct Standing {
     refusals_for_good: u32,
+    /// When it was first refused alone.
+    failing_since: Option<Instant>,
     pub yields: bool,
+    is_on_trial: bool,
     /// Whether it has ever yielded, so that a later record may have reached the backend before it.
     may_be_overtaken: bool,
     /// Whether the backend may have stored it, and its answer was lost.
@@ -47,13 +57,54 @@ impl Standing {
 
     pub fn give_way(&mut self) {
         self.yields = true;
+        self.is_on_trial = false;
         self.may_be_overtaken = true;
     }
 
     /// For when the refusals turn out to have been the backend's fault.
     pub fn hold_back_again(&mut self) {
         self.yields = false;
+        self.is_on_trial = false;
         self.refusals_for_good = 0;
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Trials {
+    last: Option<Instant>,
+    is_open: bool,
+}
+
+impl Trials {
+    /// Notes that a record alone has promptly drawn a retryable answer. Returns whether that puts it on trial.
+    pub fn start(&mut self, record: &mut Standing, queue: &VecDeque<Item>, patience: Duration, now: Instant) -> bool {
+        let has_waited = now >= *record.failing_since.get_or_insert(now) + patience;
+        let is_due = match self.is_open {
+            true => queue.iter().filter(|item| item.order.is_on_trial).count() < MOST_ON_TRIAL,
+            false => self.last.is_none_or(|last| now >= last + patience / TRIALS_PER_PATIENCE),
+        };
+        if record.yields || !has_waited || !is_due || queue.is_empty() {
+            return false;
+        }
+        record.give_way();
+        record.is_on_trial = true;
+        self.last = Some(now);
+        self.is_open = true;
+        true
+    }
+
+    /// `has_passed` says whether the backend took the request that followed.
+    pub fn end(&mut self, queue: &mut VecDeque<Item>, has_passed: bool) {
+        if !std::mem::take(&mut self.is_open) {
+            return;
+        }
+        for item in queue {
+            if std::mem::take(&mut item.order.is_on_trial) {
+                item.order.yields = has_passed;
+            }
+            // It may be held back again, and its round would wait for it.
+            item.is_in_round &= has_passed;
+        }
     }
 }
 
@@ -156,6 +207,10 @@ impl Probes {
         }
         self.is_second_of_pair = !others.is_empty();
         yielding.into_iter().next()
+    }
+
+    pub fn start_pair(&mut self) {
+        self.is_second_of_pair = true;
     }
 
     /// Whether the next probe has to follow the last one at once.
