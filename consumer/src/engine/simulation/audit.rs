@@ -1,17 +1,27 @@
 //! What has really become of each span, and the rules that must hold of it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use spanferry_buffer::kafka::Commit;
+use spanferry_schema::{Batch, StoreError};
 
+use super::backend::Reply;
+use super::encoding;
+use super::series::Series;
 use super::topic::{self, PARTITIONS, SpanNumber, Topic, Written};
 use crate::dead_letters::{DeadLetter, Kind};
 use crate::engine::progress::Progress;
 use crate::engine::tenant;
 
+/// The number of such refusals after which later records may pass a record.
+const REFUSED_FOR_GOOD: u32 = 5;
+
 #[derive(Debug, Default, PartialEq)]
 pub struct Audit {
     stored: BTreeSet<SpanNumber>,
+    pub series: Series,
+    /// How often the backend has refused a data point for good, alone in its record or by a partial success.
+    refusals: BTreeMap<SpanNumber, u32>,
     dead_spans: BTreeSet<SpanNumber>,
     dead_records: BTreeSet<(usize, i64)>,
     /// Spans whose acceptance a member had heard of when it made a commit that Kafka took.
@@ -25,8 +35,25 @@ impl Audit {
         self.dead_spans.contains(&span)
     }
 
-    pub fn stored(&mut self, spans: &[SpanNumber]) {
-        self.stored.extend(spans);
+    pub fn answered(&mut self, batch: &Batch, is_one_record: bool, reply: &Reply) {
+        self.stored.extend(&reply.stored);
+        if !batch.signal().is_ordered() {
+            return;
+        }
+        self.series.store(batch, reply.stored.len());
+        let weight = match &reply.answer {
+            Ok(_) => REFUSED_FOR_GOOD,
+            Err(StoreError::Rejected(reason)) if is_one_record && reason == "400" => 1,
+            Err(_) => 0,
+        };
+        for &point in &encoding::numbers(batch)[reply.stored.len()..] {
+            *self.refusals.entry(point).or_default() += weight;
+        }
+    }
+
+    /// Only such a data point may fall out of order. After a crash, it may then even pass for a repeat.
+    fn was_refused_for_good(&self, point: SpanNumber) -> bool {
+        self.refusals.get(&point) >= Some(&REFUSED_FOR_GOOD)
     }
 
     pub fn knows_trace(&self, trace: u64) -> bool {
@@ -43,7 +70,7 @@ impl Audit {
         self.never_again.extend(spans);
     }
 
-    /// No good span is condemned.
+    /// No good span is condemned, and no record of metrics that has only good points.
     pub fn letter_written(&mut self, letter: &DeadLetter, topic: &Topic) {
         let partition = letter.partition as usize;
         if matches!(letter.kind, Kind::Undecodable | Kind::Invalid) {
@@ -51,14 +78,22 @@ impl Audit {
             self.dead_records.insert((partition, letter.offset));
             return;
         }
-        let spans = topic::numbers(&letter.batch().unwrap());
-        let has_good_span = spans.iter().any(|&span| topic::is_good(span));
-        assert!(letter.kind == Kind::Partial || !has_good_span, "a good span was condemned: {letter:?}");
+        let spans = encoding::numbers(&letter.batch().unwrap());
+        if letter.kind == Kind::OutOfOrder {
+            let is_excused = |point: &SpanNumber| self.stored.contains(point) || self.was_refused_for_good(*point);
+            assert!(spans.iter().all(is_excused), "a record was overtaken: {letter:?}");
+            return self.dead_spans.extend(spans);
+        }
+        let good_spans = spans.iter().filter(|&&span| topic::is_good(span)).count();
+        let is_guilty = if topic.signal.is_ordered() { good_spans < spans.len() } else { good_spans == 0 };
+        assert!(letter.kind == Kind::Partial || is_guilty, "a good span was condemned: {letter:?}");
         self.dead_spans.extend(spans);
     }
 
     pub fn span_is_safe(&self, span: SpanNumber) -> bool {
-        self.stored.contains(&span) || self.dead_spans.contains(&span)
+        self.stored.contains(&span)
+            || self.dead_spans.contains(&span)
+            || (topic::is_good(span) && self.was_refused_for_good(span))
     }
 
     fn record_is_safe(&self, partition: usize, offset: i64, record: &Written) -> bool {

@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
-use spanferry_schema::{Batch, Forwarded, Outage, Refusal, StoreError, Stored};
+use spanferry_schema::{Batch, Forwarded, Outage, Refusal, Signal, StoreError, Stored};
 
+use super::audit::Audit;
+use super::encoding;
 use super::topic::{self, OVERSIZED, POISON, REJECTED, SpanNumber};
 
 #[derive(Default)]
@@ -12,7 +14,7 @@ pub enum Backend {
     Healthy,
     /// Refuses this percentage of requests, whatever is in them.
     Failing(StoreError, u8),
-    /// Takes no more spans at once than this.
+    /// Takes no more spans at once than this, unless they are one record of metrics.
     Limited(usize),
     /// Stores only some of each request.
     Partial,
@@ -53,19 +55,28 @@ impl Backend {
         }
     }
 
-    pub fn reply(&self, batch: &Batch, knows_trace: impl Fn(u64) -> bool, rng: &mut fastrand::Rng) -> Reply {
-        let spans = topic::numbers(batch);
+    pub fn reply(&self, batch: &Batch, audit: &Audit, is_one_record: bool, rng: &mut fastrand::Rng) -> Reply {
+        let spans = encoding::numbers(batch);
+        let signal = batch.signal();
+        let is_indivisible = signal.is_ordered() && is_one_record;
         let has = |quality| spans.iter().any(|&span| topic::quality(span) == quality);
         let (answer, stored) = match self {
             Self::Failing(error, percent) if rng.u8(..100) < *percent => (Err(error.clone()), 0),
-            Self::Limited(most) if spans.len() > *most => (Err(StoreError::TooLarge("413".into())), 0),
+            Self::Limited(most) if spans.len() > *most && !is_indivisible => {
+                (Err(StoreError::TooLarge("413".into())), 0)
+            }
             Self::Without(tenant, error) if batch.forwarded() == tenant => (Err(error.clone()), 0),
-            Self::Full if !spans.iter().all(|&span| knows_trace(topic::trace(span))) => {
+            Self::Full
+                if signal == Signal::Traces && !spans.iter().all(|&span| audit.knows_trace(topic::trace(span))) =>
+            {
                 (Err(StoreError::Rejected("too many live traces".into())), 0)
             }
             _ if has(REJECTED) => (Err(StoreError::Rejected("400".into())), 0),
             _ if has(POISON) => (Err(StoreError::unavailable(Outage::Failing, "503")), 0),
             _ if has(OVERSIZED) => (Err(StoreError::unavailable(Outage::Throttled, "429")), 0),
+            _ if signal.is_ordered() && audit.series.refuses(batch) => {
+                (Err(StoreError::Rejected("out of order sample".into())), 0)
+            }
             Self::Partial => {
                 let refusal = Refusal { spans: 1, reason: "too old".into() };
                 (Ok(Stored::except(Some(refusal))), spans.len() - 1)

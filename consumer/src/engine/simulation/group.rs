@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use spanferry_buffer::kafka::{Commit, RecordHeaders};
 use spanferry_schema::{Forwarded, StoreError, Stored};
 
-use super::World;
-use super::topic::{self, PARTITIONS, SpanNumber, Topic};
+use super::topic::{PARTITIONS, SpanNumber, Topic};
+use super::{World, encoding};
 use crate::DeliverySettings;
 use crate::dead_letters::DeadLetter;
 use crate::engine::batch::Lane;
@@ -37,6 +37,8 @@ struct Claim {
     read: BTreeSet<SpanNumber>,
     accepted: Vec<SpanNumber>,
     is_leaving: bool,
+    /// The partition's end when it was taken.
+    repeats_before: usize,
 }
 
 struct Member {
@@ -56,6 +58,7 @@ struct Member {
 impl Member {
     fn new(world: &mut World) -> Self {
         let settings = DeliverySettings {
+            signal: world.topic.signal,
             batch_bytes: 1 << 10,
             max_pending_bytes: MAX_PENDING,
             poison_after: POISON_AFTER,
@@ -81,13 +84,15 @@ impl Member {
         for (&partition, claim) in self.claims.iter_mut().filter(|(_, claim)| !claim.is_leaving) {
             let records = &world.topic.partitions[partition];
             let next = self.engine.ledger.next_offset(partition as i32).unwrap() as usize;
-            let newest = records.len().checked_sub(1).filter(|_| world.rng.u8(..8) == 0);
+            let newest =
+                records.len().checked_sub(1).filter(|_| world.rng.u8(..8) == 0 && !world.topic.signal.is_ordered());
             let live = newest.map(|offset| (offset, Lane::Live));
             for (offset, lane) in live.into_iter().chain((next..records.len()).map(|offset| (offset, Lane::Backlog))) {
                 if self.engine.is_full() || self.engine.is_clogged(partition as i32, world.now) {
                     break;
                 }
-                let record = record_at(&world.topic, partition, offset, lane);
+                let may_be_repeat = offset < claim.repeats_before;
+                let record = Record { may_be_repeat, ..record_at(&world.topic, partition, offset, lane) };
                 assert_eq!(self.engine.read(record, world.now), []);
                 if lane == Lane::Backlog || offset >= next {
                     claim.read.extend(&records[offset].spans);
@@ -124,12 +129,13 @@ impl Member {
 
     fn send(&mut self, world: &mut World) {
         while let Some((id, batch)) = self.engine.next_request(world.now) {
-            let spans = topic::numbers(&batch);
+            let spans = encoding::numbers(&batch);
             if self.expelled_until.is_none() {
                 world.audit.check_request(&spans);
             }
-            let reply = world.backend.reply(&batch, |trace| world.audit.knows_trace(trace), &mut world.rng);
-            world.audit.stored(&reply.stored);
+            let is_one_record = batch.inputs().min() == batch.inputs().max();
+            let reply = world.backend.reply(&batch, &world.audit, is_one_record, &mut world.rng);
+            world.audit.answered(&batch, is_one_record, &reply);
             self.requests.push(Request { id, spans, answer: reply.answer, due: world.now + reply.latency });
         }
     }
@@ -238,16 +244,18 @@ impl Group {
             let index = world.rng.usize(..MEMBERS);
             let member = &self.members[index];
             if self.owners[partition].is_none() && !member.is_stopping && member.expelled_until.is_none() {
-                self.give(partition, index);
+                self.give(partition, index, world);
             }
         }
     }
 
-    fn give(&mut self, partition: usize, index: usize) {
+    fn give(&mut self, partition: usize, index: usize, world: &World) {
         let commit = &self.commits[partition];
         let member = &mut self.members[index];
         member.engine.assign(partition as i32, Some(commit.offset), Progress::from_commit(commit));
-        member.claims.insert(partition, Claim::default());
+        member
+            .claims
+            .insert(partition, Claim { repeats_before: world.topic.partitions[partition].len(), ..Claim::default() });
         self.owners[partition] = Some(index);
     }
 
@@ -336,7 +344,7 @@ impl Group {
         let Some(index) = self.owners[partition].filter(|&index| !self.members[index].is_stopping) else { return };
         self.commit(index, partition, world);
         self.members[index].revoke(partition, world);
-        self.give(partition, index);
+        self.give(partition, index, world);
     }
 
     /// Its partitions get new owners at once, while it goes on for a time.

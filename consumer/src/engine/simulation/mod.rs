@@ -5,12 +5,14 @@
 
 mod audit;
 mod backend;
+mod encoding;
 mod group;
+mod series;
 mod topic;
 
 use std::time::{Duration, Instant};
 
-use spanferry_schema::StoreError;
+use spanferry_schema::{Signal, StoreError};
 
 use self::audit::Audit;
 use self::backend::Backend;
@@ -39,7 +41,7 @@ struct Simulation {
 }
 
 impl Simulation {
-    fn new(seed: u64) -> Self {
+    fn new(signal: Signal, seed: u64) -> Self {
         let mut world = World {
             now: Instant::now(),
             rng: fastrand::Rng::with_seed(seed),
@@ -50,6 +52,7 @@ impl Simulation {
             letters_refused: false,
         };
         world.topic.has_tenants = seed.is_multiple_of(2);
+        world.topic.signal = signal;
         let group = Group::new(&mut world);
         Self { world, group }
     }
@@ -106,9 +109,9 @@ impl Drop for Seed {
     }
 }
 
-fn run(seed: u64) -> Simulation {
+fn run(signal: Signal, seed: u64) -> Simulation {
     let _seed = Seed(seed);
-    let mut simulation = Simulation::new(seed);
+    let mut simulation = Simulation::new(signal, seed);
     for _ in 0..FAULTS_PER_RUN {
         simulation.inject_fault();
         for _ in 0..simulation.world.rng.u32(..16) {
@@ -116,7 +119,8 @@ fn run(seed: u64) -> Simulation {
         }
     }
     simulation.heal();
-    simulation.assert_recovers(STEPS_TO_RECOVER);
+    // With one request at a time, verdicts come one after the other.
+    simulation.assert_recovers(if signal.is_ordered() { 10 * STEPS_TO_RECOVER } else { STEPS_TO_RECOVER });
     simulation
 }
 
@@ -125,18 +129,32 @@ fn number_from(variable: &str) -> Option<u64> {
 }
 
 /// `SPANFERRY_SEED` is the first seed, and `SPANFERRY_FAULTS` says how long to go on.
-#[test]
-fn the_guarantee_holds_under_faults() {
+fn run_seeds(signal: Signal) {
     let first_seed = number_from("SPANFERRY_SEED").unwrap_or(1);
     let runs = number_from("SPANFERRY_FAULTS").unwrap_or(5000).div_ceil(FAULTS_PER_RUN);
     for offset in 0..runs {
-        run(first_seed.wrapping_add(offset));
+        run(signal, first_seed.wrapping_add(offset));
     }
 }
 
 #[test]
+fn the_guarantee_holds_under_faults() {
+    run_seeds(Signal::Traces);
+}
+
+#[test]
+fn the_guarantee_holds_under_faults_for_logs() {
+    run_seeds(Signal::Logs);
+}
+
+#[test]
+fn the_guarantee_holds_under_faults_for_metrics_which_keep_their_order() {
+    run_seeds(Signal::Metrics);
+}
+
+#[test]
 fn suspects_that_clog_every_partition_still_get_their_verdicts() {
-    let mut simulation = Simulation::new(1);
+    let mut simulation = Simulation::new(Signal::Traces, 1);
     for _ in 0..20 {
         (0..topic::PARTITIONS).for_each(|partition| _ = simulation.world.topic.write_poison(partition));
     }
@@ -145,7 +163,7 @@ fn suspects_that_clog_every_partition_still_get_their_verdicts() {
 
 #[test]
 fn a_refused_tenant_holds_up_no_other_however_much_it_sends_and_loses_nothing() {
-    let mut simulation = Simulation::new(2);
+    let mut simulation = Simulation::new(Signal::Traces, 2);
     let refused = topic::tenant(1);
     simulation.world.backend = Backend::Without(refused.clone(), StoreError::Rejected("403".into()));
     let mut written_earlier = [0; topic::PARTITIONS];
@@ -164,19 +182,21 @@ fn a_refused_tenant_holds_up_no_other_however_much_it_sends_and_loses_nothing() 
 
 #[test]
 fn a_tenant_whose_share_is_full_of_bad_spans_gets_going_again() {
-    run(1_797_827_240_206_306);
+    run(Signal::Traces, 1_797_827_240_206_306);
 }
 
 #[test]
 fn a_seed_decides_the_whole_run() {
-    assert_eq!(run(7).world.audit, run(7).world.audit);
+    for &signal in Signal::ALL {
+        assert_eq!(run(signal, 7).world.audit, run(signal, 7).world.audit);
+    }
 }
 
 #[test]
 fn a_bad_span_gets_its_verdict_on_time_however_often_its_member_restarts() {
     for seed in 0..20 {
         let _seed = Seed(seed);
-        let mut simulation = Simulation::new(seed);
+        let mut simulation = Simulation::new(Signal::Traces, seed);
         simulation.world.topic.has_tenants = false;
         let bad = simulation.world.topic.write_poison(0);
         let started = simulation.world.now;

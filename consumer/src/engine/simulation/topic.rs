@@ -1,6 +1,8 @@
 //! Partitions of records whose spans are numbered.
 
-use spanferry_schema::{Batch, Forwarded};
+use spanferry_schema::{Forwarded, Signal};
+
+use super::encoding::encode;
 
 pub const PARTITIONS: usize = 4;
 pub const TENANTS: u8 = 3;
@@ -35,11 +37,6 @@ pub fn is_good(span: SpanNumber) -> bool {
     quality(span) == GOOD
 }
 
-pub fn numbers(batch: &Batch) -> Vec<SpanNumber> {
-    // `encode` puts the ID last.
-    batch.parts().map(|parts| u64::from_be_bytes(*parts.span.last_chunk().unwrap())).collect()
-}
-
 pub fn tenant(name: u8) -> Forwarded {
     Forwarded::new((name > 0).then_some(("tenant", &[b'0' + name][..]))).unwrap()
 }
@@ -58,13 +55,7 @@ pub struct Topic {
     pub partitions: [Vec<Written>; PARTITIONS],
     spans: u64,
     pub has_tenants: bool,
-}
-
-/// One span under one of several resources, so that merging reorders a record's spans. The ID 0 is invalid.
-fn encode(span: SpanNumber, resource: u8) -> Vec<u8> {
-    let envelopes = [0x0a, 35, 0x1a, 1, b'a' + resource, 0x12, 30, 0x12, 28];
-    let trace_id = u128::from(trace(span) + 1).to_be_bytes();
-    [&envelopes[..], &[0x0a, 16], &trace_id, &[0x12, 8], &span.to_be_bytes()].concat()
+    pub signal: Signal,
 }
 
 impl Topic {
@@ -77,28 +68,32 @@ impl Topic {
         let tenant = tenant(if self.has_tenants { rng.u8(..TENANTS) } else { 0 });
         let mut record =
             Written { tenant, value: Vec::new(), spans: Vec::new(), is_flawed: false, has_invalid_header: false };
+        // A record of metrics has one resource, which decides its partition. Others have several, which merging reorders.
+        let only_resource = self.signal.is_ordered().then(|| rng.u8(..2 * PARTITIONS as u8));
         for _ in 0..rng.u8(1..6) {
             let quality = if may_be_bad && rng.u8(..100) == 0 { rng.u64(REJECTED..=OVERSIZED) } else { GOOD };
             let span = self.next_span(quality);
-            record.value.extend(encode(span, rng.u8(..3)));
+            record.value.extend(encode(self.signal, span, only_resource.unwrap_or_else(|| rng.u8(..3))));
             record.spans.push(span);
         }
         if may_be_bad && rng.u8(..50) == 0 {
             record.is_flawed = true;
-            record.value.extend(encode(0, 0));
+            record.value.extend(encode(self.signal, 0, 0));
             if rng.bool() {
                 record.value = b"\0garbage".into();
                 record.spans.clear();
                 record.has_invalid_header = record.tenant.is_empty();
             }
         }
-        self.partitions[rng.usize(..PARTITIONS)].push(record);
+        let partition =
+            only_resource.map_or_else(|| rng.usize(..PARTITIONS), |resource| usize::from(resource) % PARTITIONS);
+        self.partitions[partition].push(record);
     }
 
     /// Writes a record with a span that draws 503 between two good ones, and returns that span.
     pub fn write_poison(&mut self, partition: usize) -> SpanNumber {
         let spans = [GOOD, POISON, GOOD].map(|quality| self.next_span(quality));
-        let value = spans.iter().flat_map(|&span| encode(span, 0)).collect();
+        let value = spans.iter().flat_map(|&span| encode(self.signal, span, partition as u8)).collect();
         self.partitions[partition].push(Written {
             tenant: tenant(0),
             value,
