@@ -1,6 +1,7 @@
-//! An OTLP backend, for HTTP and gRPC, that records what it accepts, and fails on cue.
+//! An OTLP backend, for every signal over HTTP and gRPC, that records what it accepts, and fails on cue.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -17,19 +18,23 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::audit::{self, Audit, SpanSet};
-use crate::{RUNTIME, Request, eventually, within_patience};
+use crate::audit::{self, Audit, ItemSet};
+use crate::items;
+use crate::strict::NewestSamples;
+use crate::{RUNTIME, Request, Signal, client, eventually, within_patience};
 
 #[derive(Debug, Clone, Copy)]
 pub enum Reply {
     Accept,
     /// Stores after the delay, if the sender is still there.
     AcceptAfter(Duration),
-    /// Stores nothing, and says that this many spans were refused.
+    /// Stores nothing, and says that this many items were refused.
     Partial(i64),
     Status(u16),
     /// 503 with this message.
     Unavailable(&'static str),
+    /// This status with plain text, as Prometheus answers.
+    Text(u16, &'static str),
     /// 429, with Retry-After in seconds.
     Throttle(u32),
     /// gRPC's RESOURCE_EXHAUSTED without RetryInfo, or over HTTP a bare 429.
@@ -45,6 +50,8 @@ pub enum Reply {
 }
 
 pub struct Incoming {
+    /// By the end of the path. An unknown path counts as that of traces.
+    pub signal: Signal,
     pub headers: HeaderMap,
     pub body: Bytes,
 }
@@ -54,9 +61,14 @@ impl Incoming {
         memchr::memmem::find(&self.body, text.as_bytes()).is_some()
     }
 
+    /// For each item, its trace ID, or for a data point its series.
     pub fn traces(&self) -> Vec<u128> {
-        let request = Request::decode(self.body.clone()).unwrap_or_default();
-        audit::spans(&request).map(|span| audit::key(span).0).collect()
+        let items = items::decode(self.signal, &self.body).unwrap_or_default();
+        items.iter().map(|item| item.key.0).collect()
+    }
+
+    pub fn items(&self) -> ItemSet {
+        ItemSet::of_decodable(self.signal, [&self.body])
     }
 }
 
@@ -68,9 +80,24 @@ type Script = Box<dyn FnMut(&Incoming) -> Reply + Send>;
 struct Shared {
     script: Mutex<Script>,
     /// Decoded only when asked for, so that the backend takes little CPU from a benchmark.
-    undecoded: Mutex<Vec<Bytes>>,
-    received: Mutex<SpanSet>,
+    undecoded: Mutex<Vec<(Signal, Bytes)>>,
+    received: Mutex<ItemSet>,
     arrivals: Mutex<Vec<Instant>>,
+    /// `None` unless it is strict.
+    newest_samples: Mutex<Option<NewestSamples>>,
+    refused_as_old: AtomicUsize,
+}
+
+impl Shared {
+    fn store(&self, incoming: Incoming) -> Result<(), String> {
+        // Held to the end, so that requests are stored in the order in which they were admitted.
+        let mut newest_samples = self.newest_samples.lock();
+        if let Some(newest) = newest_samples.as_mut().filter(|_| incoming.signal == Signal::Metrics) {
+            newest.admit(&incoming.body).inspect_err(|_| _ = self.refused_as_old.fetch_add(1, Ordering::Relaxed))?;
+        }
+        self.undecoded.lock().push((incoming.signal, incoming.body));
+        Ok(())
+    }
 }
 
 pub struct Backend {
@@ -94,8 +121,22 @@ impl Backend {
             undecoded: vec![].into(),
             received: Mutex::default(),
             arrivals: vec![].into(),
+            newest_samples: None.into(),
+            refused_as_old: 0.into(),
         };
         Self { port: free_port(), shared: Arc::new(shared), running: None }
+    }
+
+    /// Like Prometheus, it then refuses a whole request with a sample that is older than its series' newest.
+    /// That applies to what the script accepts.
+    pub fn strict(self) -> Self {
+        *self.shared.newest_samples.lock() = Some(NewestSamples::default());
+        self
+    }
+
+    /// How many requests it has refused for being strict.
+    pub fn refused_as_old(&self) -> usize {
+        self.shared.refused_as_old.load(Ordering::Relaxed)
     }
 
     pub fn port(&self) -> u16 {
@@ -145,6 +186,11 @@ impl Backend {
 
     /// Hands over the accepted bodies that [`Backend::received`] has not seen.
     pub fn take_bodies(&self) -> Vec<Bytes> {
+        self.take_signals().into_iter().map(|(_, body)| body).collect()
+    }
+
+    /// The same, each with its signal.
+    pub fn take_signals(&self) -> Vec<(Signal, Bytes)> {
         std::mem::take(&mut self.shared.undecoded.lock())
     }
 
@@ -158,16 +204,16 @@ impl Backend {
         requests
     }
 
-    pub fn received(&self) -> MappedMutexGuard<'_, SpanSet> {
+    pub fn received(&self) -> MappedMutexGuard<'_, ItemSet> {
         let mut received = self.shared.received.lock();
-        self.take_bodies().iter().for_each(|body| received.add_encoded(body));
+        self.take_signals().iter().for_each(|(signal, body)| received.add_encoded_as(*signal, body));
         MutexGuard::map(received, |received| received)
     }
 
-    /// Waits for the spans, and compares them with what arrived.
-    pub fn audit(&self, acknowledged: &SpanSet) -> Audit {
+    /// Waits for the items, and compares them with what arrived.
+    pub fn audit(&self, acknowledged: &ItemSet) -> Audit {
         within_patience(|| self.received().covers(acknowledged));
-        Audit::new(acknowledged, &self.received(), &SpanSet::default())
+        Audit::new(acknowledged, &self.received(), &ItemSet::default())
     }
 }
 
@@ -183,7 +229,8 @@ async fn answer(
     let (head, body) = request.into_parts();
     let is_grpc = head.headers.get("content-type").is_some_and(|kind| kind == "application/grpc");
     let body = body.collect().await?.to_bytes();
-    let incoming = Incoming { body: if is_grpc { body.slice(GRPC_PREFIX..) } else { body }, headers: head.headers };
+    let body = if is_grpc { body.slice(GRPC_PREFIX..) } else { body };
+    let incoming = Incoming { signal: signal_at(head.uri.path()), headers: head.headers, body };
     shared.arrivals.lock().push(Instant::now());
     let reply = shared.script.lock()(&incoming);
     let response = http::Response::builder().header("content-type", "application/x-protobuf");
@@ -193,12 +240,14 @@ async fn answer(
             if let Reply::AcceptAfter(delay) = reply {
                 tokio::time::sleep(delay).await;
             }
-            shared.undecoded.lock().push(incoming.body);
-            if is_grpc {
-                return Ok(grpc_answer(tonic::Status::ok("")));
+            match shared.store(incoming) {
+                Ok(()) if is_grpc => return Ok(grpc_answer(tonic::Status::ok(""))),
+                Ok(()) => (response, Vec::new()),
+                Err(reason) if is_grpc => return Ok(grpc_answer(tonic::Status::invalid_argument(reason))),
+                Err(reason) => plain_text(400, &reason),
             }
-            (response, Vec::new())
         }
+        Reply::Text(status, text) => plain_text(status, text),
         Reply::Partial(rejected_spans) => {
             let partial_success = Some(ExportTracePartialSuccess { rejected_spans, error_message: "too old".into() });
             (response, ExportTraceServiceResponse { partial_success }.encode_to_vec())
@@ -208,18 +257,34 @@ async fn answer(
         Reply::Throttle(seconds) => (response.status(429).header("retry-after", seconds), Vec::new()),
         Reply::Exhausted if is_grpc => return Ok(grpc_answer(tonic::Status::resource_exhausted("scripted"))),
         Reply::Exhausted => (response.status(429), Vec::new()),
-        Reply::AcceptWith(..) if Request::decode(incoming.body.clone()).is_err() => {
+        Reply::AcceptWith(..) if items::decode(incoming.signal, &incoming.body).is_err() => {
             (response.status(400), error("malformed"))
         }
-        Reply::Page(kind, text) | Reply::AcceptWith(kind, text) => {
-            shared.undecoded.lock().extend(matches!(reply, Reply::AcceptWith(..)).then_some(incoming.body));
-            (http::Response::builder().header("content-type", kind), text.into())
-        }
+        Reply::Page(kind, text) => (http::Response::builder().header("content-type", kind), text.into()),
+        Reply::AcceptWith(kind, text) => match shared.store(incoming) {
+            Ok(()) => (http::Response::builder().header("content-type", kind), text.into()),
+            Err(reason) => plain_text(400, &reason),
+        },
         Reply::EchoPath => (http::Response::builder().status(404), format!("Cannot POST {}", head.uri.path()).into()),
         Reply::Hang => std::future::pending().await,
         Reply::Reset => anyhow::bail!("reset on cue"),
     };
     Ok(response.body(Full::from(body))?)
+}
+
+fn signal_at(path: &str) -> Signal {
+    if path.ends_with("/v1/logs") || path == client::grpc_path(Signal::Logs) {
+        Signal::Logs
+    } else if path.ends_with("/v1/metrics") || path == client::grpc_path(Signal::Metrics) {
+        Signal::Metrics
+    } else {
+        Signal::Traces
+    }
+}
+
+fn plain_text(status: u16, line: &str) -> (http::response::Builder, Vec<u8>) {
+    let response = http::Response::builder().status(status).header("content-type", "text/plain; charset=utf-8");
+    (response, format!("{line}\n").into())
 }
 
 fn grpc_answer(status: tonic::Status) -> http::Response<Full<Bytes>> {

@@ -9,7 +9,7 @@ use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceResponse
 use prost::Message;
 use reqwest::{Client, ClientBuilder, RequestBuilder};
 
-use crate::RUNTIME;
+use crate::{RUNTIME, Signal};
 
 pub const PROTOBUF: (&str, &str) = ("content-type", "application/x-protobuf");
 pub const JSON: (&str, &str) = ("content-type", "application/json");
@@ -18,6 +18,27 @@ static CLIENT: std::sync::LazyLock<Client> = std::sync::LazyLock::new(|| builder
 
 pub fn builder() -> ClientBuilder {
     Client::builder().no_proxy().timeout(Duration::from_secs(60)).tls_certs_only([])
+}
+
+/// A way to send OTLP.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Transport {
+    Protobuf,
+    Json,
+    Grpc,
+}
+
+impl Transport {
+    pub const ALL: [Self; 3] = [Self::Protobuf, Self::Json, Self::Grpc];
+}
+
+/// Spelt out here, so that a mistake in Spanferry's own paths shows.
+pub fn grpc_path(signal: Signal) -> &'static str {
+    match signal {
+        Signal::Logs => "/opentelemetry.proto.collector.logs.v1.LogsService/Export",
+        Signal::Metrics => "/opentelemetry.proto.collector.metrics.v1.MetricsService/Export",
+        _ => "/opentelemetry.proto.collector.trace.v1.TraceService/Export",
+    }
 }
 
 #[derive(Debug)]
@@ -41,14 +62,14 @@ impl Response {
         tonic::Status::from_header_map(&self.headers).unwrap_or_else(|| panic!("no gRPC status: {self:?}"))
     }
 
-    /// The number of refused spans and the reason, from a protobuf answer over HTTP or gRPC.
+    /// The number of refused items and the reason, from a protobuf answer over HTTP or gRPC. All signals' have one layout.
     pub fn partial_success(&self) -> Option<(i64, String)> {
         let prefix = if self.headers.contains_key("grpc-status") { 5 } else { 0 };
         let partial = ExportTraceServiceResponse::decode(&self.body[prefix..]).unwrap().partial_success?;
         Some((partial.rejected_spans, partial.error_message))
     }
 
-    /// Whether every span of a request over HTTP was acknowledged.
+    /// Whether every item of a request over HTTP was acknowledged.
     pub fn is_acknowledgement(&self) -> bool {
         self.status == 200 && self.partial_success().is_none_or(|(refused, _)| refused == 0)
     }
@@ -87,7 +108,7 @@ pub fn grpc(
     headers: &[(&str, &str)],
     message: &[u8],
 ) -> reqwest::Result<Response> {
-    grpc_call(client, &format!("{origin}/opentelemetry.proto.collector.trace.v1.TraceService/Export"), headers, message)
+    grpc_call(client, &format!("{origin}{}", grpc_path(Signal::Traces)), headers, message)
 }
 
 /// The same for the method at `url`.

@@ -1,4 +1,4 @@
-//! Public trace files, which are not part of the repository.
+//! Public files of traces and metrics, which are not part of the repository.
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -22,7 +22,16 @@ pub fn file(name: &str) -> Option<PathBuf> {
 
 /// The requests that were captured from the OpenTelemetry demo, byte for byte.
 pub fn capture() -> Option<Vec<Bytes>> {
-    let compressed = std::fs::read(file("capture/astronomy.otlp.zst")?).unwrap();
+    frames("capture/astronomy.otlp.zst")
+}
+
+/// An hour of a real host's and a real Collector's metrics: 208,352 points in 1,407 requests, in order.
+pub fn host_metrics() -> Option<Vec<Bytes>> {
+    frames("signals/host-metrics.otlp.zst")
+}
+
+fn frames(name: &str) -> Option<Vec<Bytes>> {
+    let compressed = std::fs::read(file(name)?).unwrap();
     let mut frames = Bytes::from(zstd::decode_all(&*compressed).unwrap());
     let next = || {
         let length = frames.try_get_u32().ok()?;

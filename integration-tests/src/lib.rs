@@ -10,6 +10,7 @@ pub mod collector;
 pub mod corpus;
 pub mod facts;
 pub mod generator;
+pub mod items;
 pub mod jaeger;
 pub mod legacy;
 pub mod load;
@@ -19,12 +20,16 @@ pub mod raw_record;
 pub mod relay;
 pub mod segment;
 pub mod store;
+pub mod strict;
 pub mod topic;
 
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
+pub use opentelemetry_proto::tonic::collector::logs::v1::ExportLogsServiceRequest as LogsRequest;
+pub use opentelemetry_proto::tonic::collector::metrics::v1::ExportMetricsServiceRequest as MetricsRequest;
 pub use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest as Request;
+pub use spanferry_schema::Signal;
 use tokio::runtime::Runtime;
 
 /// Lets the tests themselves be plain, blocking functions.

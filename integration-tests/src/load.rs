@@ -5,22 +5,23 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use prost::Message;
 use tokio::time::Instant;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
-use crate::audit::SpanSet;
+use crate::audit::ItemSet;
+use crate::generator::MetricsGenerator;
+use crate::items::Export;
 use crate::{RUNTIME, Request, client, eventually, generator};
 
 const SENDERS: u32 = 4;
-const SPANS_PER_REQUEST: usize = 40;
+pub const ITEMS_PER_REQUEST: usize = 40;
 /// Ends a forgotten load, at about an hour of the usual rate.
 const MAX_REQUESTS_PER_SENDER: usize = 50_000;
 
 #[derive(Default)]
 struct Tally {
-    acknowledged: SpanSet,
+    acknowledged: ItemSet,
     refusals: usize,
     slowest_answer: Duration,
 }
@@ -48,20 +49,49 @@ impl Load {
         spans_per_second: u32,
         edit: impl Fn(&mut Request) + Clone + Send + 'static,
     ) -> Self {
+        let source = || {
+            let edit = edit.clone();
+            move || {
+                let mut request = generator::request(ITEMS_PER_REQUEST);
+                edit(&mut request);
+                request
+            }
+        };
+        Self::from_sources(url, headers, spans_per_second, source)
+    }
+
+    pub fn logs(url: &str, records_per_second: u32) -> Self {
+        Self::from_sources(url, &[], records_per_second, || || generator::logs(ITEMS_PER_REQUEST))
+    }
+
+    /// Each sender has resources of its own, so that every series is acknowledged in the order of its times.
+    pub fn metrics(url: &str, points_per_second: u32) -> Self {
+        Self::from_sources(url, &[], points_per_second, || {
+            let mut generator = MetricsGenerator::new(ITEMS_PER_REQUEST / MetricsGenerator::POINTS_PER_RESOURCE);
+            move || generator.request()
+        })
+    }
+
+    /// `source` makes, for each sender, what gives it its requests. The rate holds if they have [`ITEMS_PER_REQUEST`].
+    /// A sender repeats a request until it is acknowledged, and only then takes the next.
+    pub fn from_sources<R: Export, Next: FnMut() -> R + Send + 'static>(
+        url: &str,
+        headers: &'static [(&str, &str)],
+        items_per_second: u32,
+        source: impl Fn() -> Next,
+    ) -> Self {
         let load =
             Self { tally: Arc::default(), senders: TaskTracker::new(), stop: CancellationToken::new().drop_guard() };
-        let pause = Duration::from_secs(SPANS_PER_REQUEST as u64) * SENDERS / spans_per_second;
+        let pause = Duration::from_secs(ITEMS_PER_REQUEST as u64) * SENDERS / items_per_second;
         for _ in 0..SENDERS {
-            let (url, tally, stop, edit) =
-                (url.to_owned(), Arc::clone(&load.tally), load.stop.token().clone(), edit.clone());
+            let url = url.to_owned();
+            let tally = Arc::clone(&load.tally);
+            let stop = load.stop.token().clone();
+            let mut next = source();
             let sender = async move {
                 let mut unacknowledged = None;
                 for _ in (0..MAX_REQUESTS_PER_SENDER).take_while(|_| !stop.is_cancelled()) {
-                    let request = unacknowledged.take().unwrap_or_else(|| {
-                        let mut request = generator::request(SPANS_PER_REQUEST);
-                        edit(&mut request);
-                        request
-                    });
+                    let request = unacknowledged.take().unwrap_or_else(&mut next);
                     let started = Instant::now();
                     let answer = client::export_with(&url, headers, Bytes::from(request.encode_to_vec())).await;
                     unacknowledged = tally.lock().count(request, answer.ok(), started.elapsed());
@@ -75,7 +105,7 @@ impl Load {
 
     /// Sends new traces until `condition` holds, as a verdict on a bad span needs. Returns those that were acknowledged.
     #[track_caller]
-    pub fn until(url: &str, what: &str, condition: impl FnMut() -> bool) -> SpanSet {
+    pub fn until(url: &str, what: &str, condition: impl FnMut() -> bool) -> ItemSet {
         // Often, but few, so that a slow backend keeps up.
         let load = Self::with(url, 1000, |request| *request = generator::request(4));
         eventually(what, condition);
@@ -95,15 +125,15 @@ impl Load {
         self.tally.lock().slowest_answer
     }
 
-    /// Waits until this many more spans are acknowledged.
+    /// Waits until this many more items are acknowledged.
     #[track_caller]
-    pub fn advance(&self, spans: usize) {
-        let goal = self.acknowledged() + spans;
-        eventually("more spans are acknowledged", || self.acknowledged() >= goal);
+    pub fn advance(&self, items: usize) {
+        let goal = self.acknowledged() + items;
+        eventually("more items are acknowledged", || self.acknowledged() >= goal);
     }
 
-    /// The spans that were acknowledged.
-    pub fn stop(self) -> SpanSet {
+    /// The items that were acknowledged.
+    pub fn stop(self) -> ItemSet {
         drop(self.stop);
         self.senders.close();
         RUNTIME.block_on(self.senders.wait());
@@ -113,7 +143,7 @@ impl Load {
 
 impl Tally {
     /// Returns the request if it has to be sent again.
-    fn count(&mut self, request: Request, answer: Option<client::Response>, took: Duration) -> Option<Request> {
+    fn count<R: Export>(&mut self, request: R, answer: Option<client::Response>, took: Duration) -> Option<R> {
         self.slowest_answer = self.slowest_answer.max(took);
         if answer.as_ref().is_some_and(client::Response::is_acknowledgement) {
             self.acknowledged.add(request);

@@ -1,4 +1,4 @@
-//! `spanferry` processes on one topic.
+//! `spanferry` processes on one topic, or on one for each signal.
 
 use std::ops::{Deref, DerefMut};
 use std::path::PathBuf;
@@ -7,16 +7,17 @@ use std::sync::LazyLock;
 
 use base64::Engine;
 use bytes::Bytes;
-use prost::Message;
 use rdkafka::Offset;
 use rdkafka::message::OwnedMessage;
 use spanferry_xtask::kafka::{Kafka, Options};
 use spanferry_xtask::net::free_port;
 use spanferry_xtask::process::{Process, Scratch};
 
-use crate::audit::SpanSet;
+use crate::audit::ItemSet;
+use crate::client::Transport;
+use crate::items::Export;
 use crate::topic::Topic;
-use crate::{RUNTIME, Request, client, eventually};
+use crate::{RUNTIME, Signal, client, eventually};
 
 /// A broker for the tests that leave it running.
 pub static SHARED_KAFKA: LazyLock<(Kafka, Scratch)> = LazyLock::new(|| start_kafka(Options::brokers(1)));
@@ -34,9 +35,12 @@ pub fn binary() -> PathBuf {
 }
 
 pub struct Pipeline {
+    /// That of traces.
     pub topic: Topic,
     pub scratch: Scratch,
     group: String,
+    /// `None` leaves them to the default.
+    signals: Option<&'static [Signal]>,
 }
 
 impl Pipeline {
@@ -61,7 +65,24 @@ impl Pipeline {
     pub fn named(prefix: &str, brokers: &str) -> Self {
         let mut topic = Topic::unique(brokers);
         topic.name.insert_str(0, prefix);
-        Self { group: topic.name.clone(), topic, scratch: Scratch::new().unwrap() }
+        Self { group: topic.name.clone(), topic, scratch: Scratch::new().unwrap(), signals: None }
+    }
+
+    /// Its commands get `--signals`, and a topic for each.
+    pub fn carrying(self, signals: &'static [Signal]) -> Self {
+        Self { signals: Some(signals), ..self }
+    }
+
+    pub fn signals(&self) -> &'static [Signal] {
+        self.signals.unwrap_or(&[Signal::Traces])
+    }
+
+    pub fn topic_of(&self, signal: Signal) -> Topic {
+        let mut topic = self.topic.clone();
+        if signal != Signal::Traces {
+            topic.name = format!("{}-{signal}", topic.name);
+        }
+        topic
     }
 
     /// Named after the topic, so that tests do not rebalance each other.
@@ -79,11 +100,19 @@ impl Pipeline {
         let mut command = Command::new(binary());
         command.args(arguments).env_clear().env("HOME", self.scratch.path());
         command.env("SPANFERRY_DATA_DIR", self.path("data"));
+        if let Some(signals) = self.signals {
+            let names = Vec::from_iter(signals.iter().map(|signal| signal.name()));
+            command.env("SPANFERRY_SIGNALS", names.join(","));
+        }
         if self.is_local() {
             return command;
         }
         command.env("SPANFERRY_BROKERS", &self.topic.brokers).env("SPANFERRY_TOPIC", &self.topic.name);
         command.env("SPANFERRY_GROUP", self.group());
+        if self.signals.is_some() {
+            command.env("SPANFERRY_LOGS_TOPIC", self.topic_of(Signal::Logs).name);
+            command.env("SPANFERRY_METRICS_TOPIC", self.topic_of(Signal::Metrics).name);
+        }
         command
     }
 
@@ -94,8 +123,13 @@ impl Pipeline {
 
     pub fn gateway(&self, arguments: &[&str]) -> Node {
         let gateway = self.launch_gateway(arguments);
-        eventually("the gateway reaches Kafka", || gateway.metric("kafka_up") == 1.0);
+        eventually("the gateway reaches Kafka", || self.reaches_kafka(&gateway));
         gateway
+    }
+
+    /// Whether the gateway says so for every signal.
+    pub fn reaches_kafka(&self, gateway: &Node) -> bool {
+        self.signals().iter().all(|signal| gateway.metric_of(*signal, "kafka_up") == 1.0)
     }
 
     pub fn consumer(&self, backend: &str, arguments: &[&str]) -> Node {
@@ -134,35 +168,48 @@ impl Pipeline {
     }
 
     pub fn dead_letter_topic(&self) -> Topic {
-        Topic { name: format!("{}-dlq", self.topic.name), ..self.topic.clone() }
+        self.dead_letter_topic_of(Signal::Traces)
+    }
+
+    pub fn dead_letter_topic_of(&self, signal: Signal) -> Topic {
+        let mut topic = self.topic_of(signal);
+        topic.name.push_str("-dlq");
+        topic
+    }
+
+    pub fn dead_letters(&self) -> Vec<OwnedMessage> {
+        self.dead_letters_of(Signal::Traces)
     }
 
     /// The dead-letter topic's records, which are none if it was never created.
-    pub fn dead_letters(&self) -> Vec<OwnedMessage> {
-        let topic = self.dead_letter_topic();
+    pub fn dead_letters_of(&self, signal: Signal) -> Vec<OwnedMessage> {
+        let topic = self.dead_letter_topic_of(signal);
         if topic.leaders().is_empty() { Vec::new() } else { topic.records() }
     }
 
     /// The values of the dead letters that `spanferry run` has written as files.
-    fn dead_letter_files(&self) -> Vec<Vec<u8>> {
+    fn dead_letter_files(&self, signal: Signal) -> Vec<Vec<u8>> {
+        let subfolder = if signal == Signal::Traces { "" } else { signal.name() };
+        let folder = self.path(&format!("data/dead-letters/{subfolder}"));
         let value = |path: PathBuf| {
             let letter: serde_json::Value = serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap();
             base64::engine::general_purpose::STANDARD.decode(letter["value"].as_str().unwrap()).unwrap()
         };
-        let files =
-            std::fs::read_dir(self.path("data/dead-letters")).into_iter().flatten().map(|entry| entry.unwrap().path());
+        let files = std::fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path());
         files.filter(|path| path.extension().is_some_and(|extension| extension == "json")).map(value).collect()
     }
 
-    /// The spans in the dead letters that are OTLP.
-    pub fn dead_spans(&self) -> SpanSet {
+    pub fn dead_spans(&self) -> ItemSet {
+        self.dead_items(Signal::Traces)
+    }
+
+    /// The items in the dead letters that are OTLP.
+    pub fn dead_items(&self, signal: Signal) -> ItemSet {
         if self.is_local() {
-            return SpanSet::of(&Vec::from_iter(
-                self.dead_letter_files().iter().filter_map(|value| Request::decode(&value[..]).ok()),
-            ));
+            return ItemSet::of_decodable(signal, self.dead_letter_files(signal));
         }
-        let decode = |letter: &OwnedMessage| Request::decode(rdkafka::Message::payload(letter)?).ok();
-        SpanSet::of(&self.dead_letters().iter().filter_map(decode).collect::<Vec<_>>())
+        let letters = self.dead_letters_of(signal);
+        ItemSet::of_decodable(signal, letters.iter().filter_map(rdkafka::Message::payload))
     }
 
     /// Runs a command to its end.
@@ -198,10 +245,16 @@ impl Pipeline {
         self.path(name)
     }
 
+    /// Whether the group has committed every record of the signal.
+    pub fn is_committed(&self, signal: Signal) -> bool {
+        let topic = self.topic_of(signal);
+        topic.committed(self.group()) == topic.watermarks(Offset::End)
+    }
+
     /// Waits until the group has committed every record.
     #[track_caller]
     pub fn await_commits(&self) {
-        eventually("all is committed", || self.topic.committed(self.group()) == self.topic.watermarks(Offset::End));
+        eventually("all is committed", || self.signals().iter().all(|signal| self.is_committed(*signal)));
     }
 }
 
@@ -259,11 +312,20 @@ impl Node {
     }
 
     pub fn url(&self) -> String {
-        format!("http://{}:{}/v1/traces", self.host, self.http)
+        self.url_of(Signal::Traces)
+    }
+
+    pub fn url_of(&self, signal: Signal) -> String {
+        format!("http://{}:{}/v1/{signal}", self.host, self.http)
     }
 
     pub fn grpc(&self, headers: &[(&str, &str)], message: &[u8]) -> client::Response {
-        client::grpc(client::builder(), &format!("http://{}:{}", self.host, self.grpc), headers, message).unwrap()
+        self.grpc_as(Signal::Traces, headers, message)
+    }
+
+    pub fn grpc_as(&self, signal: Signal, headers: &[(&str, &str)], message: &[u8]) -> client::Response {
+        let url = format!("http://{}:{}{}", self.host, self.grpc, client::grpc_path(signal));
+        client::grpc_call(client::builder(), &url, headers, message).unwrap()
     }
 
     /// The values of the series that start with `spanferry_NAME`, where `name` may go on with labels.
@@ -278,6 +340,18 @@ impl Node {
 
     pub fn metric(&self, name: &str) -> f64 {
         self.series(name).iter().fold(0.0, |sum, value| sum + value)
+    }
+
+    /// The sum of a signal's series of the metric that has this name for traces.
+    pub fn metric_of(&self, signal: Signal, name: &str) -> f64 {
+        if signal == Signal::Traces {
+            return self.metric(name);
+        }
+        let start = format!("spanferry_signal_{}{{", name.replace("spans", "items"));
+        let label = format!("signal=\"{signal}\"");
+        let page = self.get("/metrics").text();
+        let lines = page.lines().filter(|line| line.starts_with(&start) && line.contains(&label));
+        lines.fold(0.0, |sum, line| sum + line.rsplit(' ').next().unwrap().parse::<f64>().unwrap())
     }
 
     /// How many partitions a consumer reports as its own.
@@ -298,25 +372,52 @@ impl Node {
         });
     }
 
-    pub fn offer(&self, request: &Request) -> client::Response {
-        RUNTIME.block_on(client::export(&self.url(), request.encode_to_vec().into())).unwrap()
+    pub fn offer<R: Export>(&self, request: &R) -> client::Response {
+        self.offer_over(Transport::Protobuf, request)
     }
 
-    /// Sends the request, expects an acknowledgement, and returns its spans.
-    #[track_caller]
-    pub fn send(&self, request: &Request) -> SpanSet {
-        self.send_encoded(&[request.encode_to_vec().into()])
-    }
-
-    #[track_caller]
-    pub fn send_encoded(&self, requests: &[Bytes]) -> SpanSet {
-        let mut spans = SpanSet::default();
-        for request in requests {
-            let answer = RUNTIME.block_on(client::export(&self.url(), request.clone())).unwrap();
-            assert!(answer.is_acknowledgement(), "{answer:?}");
-            spans.add_encoded(request);
+    pub fn offer_over<R: Export>(&self, transport: Transport, request: &R) -> client::Response {
+        let url = self.url_of(R::SIGNAL);
+        match transport {
+            Transport::Protobuf => client::post(&url, &[client::PROTOBUF], request.encode_to_vec()),
+            Transport::Json => client::post(&url, &[client::JSON], serde_json::to_vec(request).unwrap()),
+            Transport::Grpc => self.grpc_as(R::SIGNAL, &[], &request.encode_to_vec()),
         }
-        spans
+    }
+
+    /// Sends the request, expects an acknowledgement, and returns its items.
+    #[track_caller]
+    pub fn send<R: Export>(&self, request: &R) -> ItemSet {
+        self.send_over(Transport::Protobuf, request)
+    }
+
+    #[track_caller]
+    pub fn send_over<R: Export>(&self, transport: Transport, request: &R) -> ItemSet {
+        let answer = self.offer_over(transport, request);
+        let is_acknowledged = match transport {
+            Transport::Protobuf => answer.is_acknowledgement(),
+            Transport::Json => answer.status == 200 && !answer.text().contains("rejected"),
+            Transport::Grpc => answer.grpc_status().code() == tonic::Code::Ok && answer.is_acknowledgement(),
+        };
+        assert!(is_acknowledged, "{answer:?}");
+        ItemSet::of([request])
+    }
+
+    #[track_caller]
+    pub fn send_encoded(&self, requests: &[Bytes]) -> ItemSet {
+        self.send_encoded_as(Signal::Traces, requests)
+    }
+
+    /// Sends each once the one before it is acknowledged.
+    #[track_caller]
+    pub fn send_encoded_as(&self, signal: Signal, requests: &[Bytes]) -> ItemSet {
+        let mut items = ItemSet::default();
+        for request in requests {
+            let answer = RUNTIME.block_on(client::export(&self.url_of(signal), request.clone())).unwrap();
+            assert!(answer.is_acknowledgement(), "{answer:?}");
+            items.add_encoded_as(signal, request);
+        }
+        items
     }
 
     /// A figure of `/proc/PID/status`, such as `VmHWM`, in MiB.

@@ -11,8 +11,8 @@ use rdkafka::message::{Header, OwnedHeaders, OwnedMessage};
 use rdkafka::producer::{FutureProducer, FutureRecord};
 use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 
-use crate::audit::SpanSet;
-use crate::{PATIENCE, RUNTIME, eventually};
+use crate::audit::ItemSet;
+use crate::{PATIENCE, RUNTIME, Signal, eventually};
 
 const TIMEOUT: Duration = Duration::from_secs(20);
 
@@ -115,10 +115,14 @@ impl Topic {
         records
     }
 
-    pub fn spans(&self) -> SpanSet {
-        let mut spans = SpanSet::default();
-        self.records().iter().for_each(|record| spans.add_encoded(record.payload().unwrap()));
-        spans
+    pub fn spans(&self) -> ItemSet {
+        self.items(Signal::Traces)
+    }
+
+    pub fn items(&self, signal: Signal) -> ItemSet {
+        let mut items = ItemSet::default();
+        self.records().iter().for_each(|record| items.add_encoded_as(signal, record.payload().unwrap()));
+        items
     }
 
     /// Writes the values to one partition, without keys.

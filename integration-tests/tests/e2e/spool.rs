@@ -179,6 +179,7 @@ fn a_spool_of_format_version_1_drains() {
         fs::copy(fixtures.join("spool-v1").join(file), pipeline.path(&format!("spool/{file}"))).unwrap();
     }
     drain(&pipeline);
-    let expected = serde_json::from_slice(&fs::read(fixtures.join("request.json")).unwrap()).unwrap();
+    let expected: spanferry_integration_tests::Request =
+        serde_json::from_slice(&fs::read(fixtures.join("request.json")).unwrap()).unwrap();
     in_topic(&pipeline, &SpanSet::of([&expected])).assert_exactly_once();
 }

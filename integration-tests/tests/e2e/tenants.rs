@@ -120,7 +120,9 @@ fn the_stored_formats_with_a_tenant_are_read() {
     }
     let _node = pipeline.run_all(&["--backend", &backend.url()]);
     assert!(pipeline.run(&["dlq", "replay", "--backend", &backend.url()]).success);
-    let spans = SpanSet::of([&serde_json::from_slice(&std::fs::read(fixture("request.json")).unwrap()).unwrap()]);
+    let request: spanferry_integration_tests::Request =
+        serde_json::from_slice(&std::fs::read(fixture("request.json")).unwrap()).unwrap();
+    let spans = SpanSet::of([&request]);
     assert_each_has_its_own(&[("spooled".into(), spans.clone()), ("dead".into(), spans)].into(), &received);
 }
 

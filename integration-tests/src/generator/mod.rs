@@ -1,4 +1,7 @@
-//! Seeded traces of a small web shop.
+//! Traces, logs and metrics of a small web shop.
+
+mod logs;
+mod metrics;
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -8,6 +11,8 @@ use opentelemetry_proto::tonic::resource::v1::Resource;
 use opentelemetry_proto::tonic::trace::v1::span::{Event, Link};
 use opentelemetry_proto::tonic::trace::v1::{ResourceSpans, ScopeSpans, Span, Status};
 
+pub use self::logs::{log_saying, logs};
+pub use self::metrics::MetricsGenerator;
 use crate::Request;
 
 const SERVICES: [(&str, &str); 5] = [
@@ -94,7 +99,7 @@ impl Generator {
     }
 }
 
-fn resource_spans(service: &str, spans: Vec<Span>) -> ResourceSpans {
+fn resource(service: &str) -> Resource {
     let attributes = vec![
         text("service.name", service),
         text("service.namespace", "shop"),
@@ -104,10 +109,17 @@ fn resource_spans(service: &str, spans: Vec<Span>) -> ResourceSpans {
         text("telemetry.sdk.name", "opentelemetry"),
         text("telemetry.sdk.language", "rust"),
     ];
-    let scope = InstrumentationScope { name: "shop.http".into(), version: "1.0.0".into(), ..Default::default() };
+    Resource { attributes, ..Default::default() }
+}
+
+fn scope() -> InstrumentationScope {
+    InstrumentationScope { name: "shop.http".into(), version: "1.0.0".into(), ..Default::default() }
+}
+
+fn resource_spans(service: &str, spans: Vec<Span>) -> ResourceSpans {
     ResourceSpans {
-        resource: Some(Resource { attributes, ..Default::default() }),
-        scope_spans: vec![ScopeSpans { scope: Some(scope), spans, ..Default::default() }],
+        resource: Some(resource(service)),
+        scope_spans: vec![ScopeSpans { scope: Some(scope()), spans, ..Default::default() }],
         ..Default::default()
     }
 }
