@@ -146,7 +146,7 @@ impl Batch {
         self.items.iter().map(|span| span.input as usize)
     }
 
-    /// For each span in order, how many valid spans came before it in its [input](Self::inputs).
+    /// For each span in order, how many valid spans came before it in its [input](Self::inputs), or its request.
     #[doc(hidden)]
     pub fn positions(&self) -> impl Iterator<Item = u32> + '_ {
         self.items.iter().map(|span| span.position)

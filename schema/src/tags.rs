@@ -121,7 +121,8 @@ pub(crate) fn text<'a>(attributes: &'a [KeyValue], key: &str) -> Option<&'a str>
 }
 
 impl TagValue {
-    fn of(any: Option<&AnyValue>) -> Self {
+    /// An absent or empty value is an empty text.
+    pub fn of(any: Option<&AnyValue>) -> Self {
         match any.and_then(|any| any.value.as_ref()) {
             Some(Value::StringValue(text)) => Self::Text(text.clone()),
             Some(Value::BoolValue(value)) => Self::Bool(*value),

@@ -25,6 +25,10 @@ static SCOPE_METRICS: Message = Message(&[
 pub const NAME_FIELD: u32 = 1;
 /// A metric has one of these fields, its *data*, which holds the points.
 pub const DATA_FIELDS: &[u32] = &[5, 7, 9, 10, 11];
+/// It held a kind of data that OTLP no longer has.
+pub const RETIRED_DATA_FIELD: u32 = 4;
+/// The value of a point or an exemplar is one of these.
+pub const VALUE_NAMES: [&str; 2] = ["asDouble", "asInt"];
 /// In every kind of data.
 pub const POINTS_FIELD: u32 = 1;
 /// In every kind of point.

@@ -1,6 +1,7 @@
 //! The protobuf that JSON is converted to, without the items that hold an unusable value.
 
 use crate::descriptor::Message;
+use crate::descriptor::metrics::{DATA_FIELDS, METRIC, RETIRED_DATA_FIELD};
 use crate::{Batch, DecodeError, Parsed, Refusal, Signal, layout, wire};
 
 #[derive(Default)]
@@ -62,6 +63,16 @@ impl Output {
     /// Refuses the item that is being written, or the items of the scope or resource.
     pub fn refuse(&mut self, fault: impl FnOnce() -> String) {
         self.fault.get_or_insert_with(fault);
+    }
+
+    /// In a metric without data, which was written from `start` on, the key may hold points of an unknown kind. The
+    /// metric gets a field of such a kind, so that validation refuses it as it would in protobuf.
+    #[cold]
+    pub fn note_unknown_key(&mut self, schema: &Message, start: usize) {
+        let has_field = |&number: &u32| wire::find(&self.bytes[start..], number).is_some();
+        if std::ptr::eq(schema, &METRIC) && !DATA_FIELDS.iter().any(has_field) {
+            wire::put_delimited(&mut self.bytes, RETIRED_DATA_FIELD, &[]);
+        }
     }
 
     /// Validates what was written.

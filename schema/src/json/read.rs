@@ -384,9 +384,13 @@ impl<'de> Visitor<'de> for Value<'_> {
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
         let is_document = self.is_document;
         if let Some(schema) = self.field.kind.message().filter(|_| !self.is_list) {
-            return self
-                .out
-                .message(self.number, schema, |out| Object { schema, is_document, out }.visit_map(map).map(drop));
+            return self.out.message(self.number, schema, |out| {
+                let start = out.bytes.len();
+                if (Object { schema, is_document, out }).visit_map(map)?.unknown {
+                    out.note_unknown_key(schema, start);
+                }
+                Ok(())
+            });
         }
         if is_any_value(self.parent) {
             self.out.has_repaired_value = true;

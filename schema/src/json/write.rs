@@ -3,6 +3,7 @@ use base64::engine::general_purpose::STANDARD;
 use serde_json::{Map, Value};
 
 use crate::Batch;
+use crate::descriptor::metrics::VALUE_NAMES;
 use crate::descriptor::{ANY_VALUE, Kind, Message};
 use crate::wire::{DELIMITED, Reader};
 
@@ -21,6 +22,8 @@ fn merge(schema: &'static Message, bytes: &[u8], object: &mut Map<String, Value>
         let Some(field) = schema.field(found.number) else { continue };
         if std::ptr::eq(schema, &ANY_VALUE) {
             object.retain(|name, _| name == field.name);
+        } else if VALUE_NAMES.contains(&field.name) {
+            object.retain(|name, _| !VALUE_NAMES.contains(&name.as_str()));
         }
         let mut slot =
             object.entry(field.name).or_insert_with(|| if field.repeated { Value::Array(vec![]) } else { Value::Null });

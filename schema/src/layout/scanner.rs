@@ -177,7 +177,13 @@ impl Scanner {
         parents: &Enclosing,
         findings: &mut Findings,
     ) -> Result<(), DecodeError> {
-        let Some((data, schema, point_schema)) = find_data(metric)? else { return Ok(()) };
+        let Some((data, schema, point_schema)) = find_data(metric)? else {
+            // It has no item to refuse, but a backend would refuse a batch that still held it.
+            if let Err(error) = validate::message(&METRIC, metric, ITEM_DEPTH) {
+                findings.bad_envelope.get_or_insert(error);
+            }
+            return Ok(());
+        };
         let (of_metric, _) = self.envelope(&METRIC, metric, ITEM_DEPTH, DATA_FIELDS)?;
         let (of_data, _) = self.envelope(schema, data.value, ITEM_DEPTH + 1, &[POINTS_FIELD])?;
         findings.note(&of_metric);
@@ -210,7 +216,8 @@ impl Scanner {
             (&Ok(parents), Ok((trace_id, span_id))) => {
                 let start = (item.as_ptr().addr() - request.as_ptr().addr()) as u32;
                 let length = item.len() as u32;
-                self.items.push(Item { trace_id, span_id, parents, input: 0, position: 0, start, length });
+                let position = self.items.len() as u32;
+                self.items.push(Item { trace_id, span_id, parents, input: 0, position, start, length });
             }
             (Err(error), _) if metric.is_empty() => {
                 findings.refuse(describe, "has an invalid resource or scope", error)

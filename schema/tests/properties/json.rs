@@ -22,7 +22,7 @@ fn span_with(key: &str, value: Value) -> Vec<u8> {
     document(json!({"traceId": "01".repeat(16), "spanId": "01".repeat(8), key: value}))
 }
 
-fn any_json() -> impl Strategy<Value = Value> {
+pub fn any_json() -> impl Strategy<Value = Value> {
     let leaf = prop_oneof![
         Just(Value::Null),
         any::<bool>().prop_map(Value::from),
@@ -40,7 +40,7 @@ fn any_json() -> impl Strategy<Value = Value> {
 }
 
 /// The JSON pointer of every value below `path`.
-fn pointers(value: &Value, path: &str) -> Vec<String> {
+pub fn pointers(value: &Value, path: &str) -> Vec<String> {
     let children: Vec<(String, &Value)> = match value {
         Value::Array(items) => {
             items.iter().enumerate().map(|(index, item)| (format!("{path}/{index}"), item)).collect()

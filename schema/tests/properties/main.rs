@@ -5,3 +5,4 @@ mod json;
 mod model;
 mod protobuf;
 mod repair;
+mod signals;

@@ -12,17 +12,18 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use prost::Message;
 use prost::encoding::{self, DecodeContext, WireType};
+use spanferry_schema::Signal;
 
 pub fn config() -> ProptestConfig {
     ProptestConfig { cases: 200, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() }
 }
 
-fn text() -> impl Strategy<Value = String> {
+pub fn text() -> impl Strategy<Value = String> {
     let ascii = |lengths| vec(0u8..128, lengths).prop_map(|bytes| String::from_utf8(bytes).unwrap());
     prop_oneof![6 => ascii(0..12), 1 => ascii(110..140), 2 => vec(any::<char>(), 0..6).prop_map(String::from_iter)]
 }
 
-fn value() -> impl Strategy<Value = AnyValue> {
+pub fn value() -> impl Strategy<Value = AnyValue> {
     let leaf = prop_oneof![
         4 => text().prop_map(Value::StringValue),
         1 => any::<bool>().prop_map(Value::BoolValue),
@@ -45,7 +46,7 @@ pub fn attribute((key, value): (String, AnyValue)) -> KeyValue {
     KeyValue { key, value: Some(value), ..Default::default() }
 }
 
-fn attributes() -> BoxedStrategy<Vec<KeyValue>> {
+pub fn attributes() -> BoxedStrategy<Vec<KeyValue>> {
     vec((text(), value()).prop_map(attribute), 0..5).boxed()
 }
 
@@ -171,15 +172,25 @@ pub fn unknown_fields(level: u8) -> Vec<u8> {
     [&scalars[..], &delimited(103, &[0xff, level]), &[0xc3, 0x06, 0x08, 0x01, 0xc4, 0x06]].concat()
 }
 
+/// Whether this field of a message at `level` is an item, or has items in it.
+fn holds_items(signal: Signal, level: u8, number: u32) -> bool {
+    let is_in_metric = matches!((level, number), (3, 5 | 7 | 9 | 10 | 11) | (4, 1));
+    matches!((level, number), (0, 1) | (1 | 2, 2)) || (signal == Signal::Metrics && is_in_metric)
+}
+
 /// Reorders the fields of the request, its resources, scopes and spans, and adds unknown ones to each.
 pub fn scramble(message: &[u8], level: u8, seed: u32) -> Vec<u8> {
+    scramble_as(Signal::Traces, message, level, seed)
+}
+
+pub fn scramble_as(signal: Signal, message: &[u8], level: u8, seed: u32) -> Vec<u8> {
     let mut fields = fields(message);
     fields.sort_by_key(|(number, ..)| (number ^ seed).wrapping_mul(0x9e37_79b9));
     let mut out = Vec::new();
     for (number, wire_type, value) in fields {
-        out.extend(match (level, number) {
-            (0, 1) | (1 | 2, 2) => delimited(number, &scramble(&value, level + 1, seed)),
-            _ if wire_type == WireType::LengthDelimited => delimited(number, &value),
+        out.extend(match wire_type {
+            _ if holds_items(signal, level, number) => delimited(number, &scramble_as(signal, &value, level + 1, seed)),
+            WireType::LengthDelimited => delimited(number, &value),
             _ => value,
         });
     }
@@ -187,4 +198,15 @@ pub fn scramble(message: &[u8], level: u8, seed: u32) -> Vec<u8> {
         return out;
     }
     if seed.is_multiple_of(2) { [unknown_fields(level), out] } else { [out, unknown_fields(level)] }.concat()
+}
+
+/// Of a request that was scrambled.
+pub fn assert_unknown_fields_kept(signal: Signal, message: &[u8], level: u8) {
+    let (unknown, known): (Vec<_>, Vec<_>) = fields(message).into_iter().partition(|(number, ..)| *number >= 100);
+    assert_eq!(unknown, fields(&unknown_fields(level)), "at level {level}");
+    for (number, _, value) in known {
+        if holds_items(signal, level, number) {
+            assert_unknown_fields_kept(signal, &value, level + 1);
+        }
+    }
 }

@@ -7,7 +7,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::Index;
 use prost::Message;
-use spanferry_schema::{DecodeError, Merger, SpanBatch, TraceId};
+use spanferry_schema::{DecodeError, Merger, Signal, SpanBatch, TraceId};
 
 use crate::model::*;
 
@@ -33,16 +33,6 @@ fn spans_of(bytes: &[u8]) -> Vec<Span> {
     request.resource_spans.into_iter().flat_map(|r| r.scope_spans).flat_map(|s| s.spans).collect()
 }
 
-fn assert_unknown_fields_kept(message: &[u8], level: u8) {
-    let (unknown, known): (Vec<_>, Vec<_>) = fields(message).into_iter().partition(|(number, ..)| *number >= 100);
-    assert_eq!(unknown, fields(&unknown_fields(level)), "at level {level}");
-    for (number, _, value) in known {
-        if matches!((level, number), (0, 1) | (1 | 2, 2)) {
-            assert_unknown_fields_kept(&value, level + 1);
-        }
-    }
-}
-
 proptest! {
     #![proptest_config(config())]
 
@@ -58,12 +48,12 @@ proptest! {
             prop_assert!(value.len() <= max || spans.len() == 1);
             prop_assert!(spans.iter().all(|span| hex::encode(&span.trace_id).as_bytes() == trace_id.key()));
             prop_assert_eq!(TraceId::from_key(&trace_id.key()), Some(*trace_id));
-            assert_unknown_fields_kept(value, 0);
+            assert_unknown_fields_kept(Signal::Traces, value, 0);
         }
         let merged = merge(records.iter().map(|(_, value)| value));
         prop_assert_eq!(flatten([merged.otlp()]), flatten([&original]));
         if !merged.is_empty() {
-            assert_unknown_fields_kept(merged.otlp(), 0);
+            assert_unknown_fields_kept(Signal::Traces, merged.otlp(), 0);
         }
     }
 

@@ -8,11 +8,11 @@ use spanferry_schema::{Encoding, Merger, SpanBatch};
 use crate::model::*;
 
 /// A character of three bytes that the generated requests get wherever they have a text.
-const MARK: &str = "\u{2603}";
+pub const MARK: &str = "\u{2603}";
 /// Three bytes that are not UTF-8, and become one U+FFFD.
-const CUT_CHARACTERS: [&[u8; 3]; 2] = [b"\xf0\x9f\xa6", b"\xf4\x8f\xbf"];
+pub const CUT_CHARACTERS: [&[u8; 3]; 2] = [b"\xf0\x9f\xa6", b"\xf4\x8f\xbf"];
 
-fn replace(bytes: &[u8], from: &[u8], to: &[u8]) -> Vec<u8> {
+pub fn replace(bytes: &[u8], from: &[u8], to: &[u8]) -> Vec<u8> {
     let mut out = bytes.to_vec();
     for start in (0..bytes.len()).filter(|&start| bytes[start..].starts_with(from)) {
         out[start..start + to.len()].copy_from_slice(to);
@@ -21,8 +21,8 @@ fn replace(bytes: &[u8], from: &[u8], to: &[u8]) -> Vec<u8> {
 }
 
 /// Ends every string of an OTLP JSON document with the mark.
-fn mark_strings(value: &mut serde_json::Value, key: &str) {
-    const STRINGS: [&str; 10] = [
+pub fn mark_strings(value: &mut serde_json::Value, key: &str) {
+    const STRINGS: [&str; 14] = [
         "name",
         "key",
         "stringValue",
@@ -33,6 +33,10 @@ fn mark_strings(value: &mut serde_json::Value, key: &str) {
         "type",
         "idKeys",
         "descriptionKeys",
+        "severityText",
+        "eventName",
+        "description",
+        "unit",
     ];
     match value {
         serde_json::Value::String(text) if STRINGS.contains(&key) => text.push_str(MARK),
