@@ -1,4 +1,4 @@
-//! Stores trace spans in SQLite or PostgreSQL, and searches them.
+//! Stores spans and log records in SQLite or PostgreSQL, and searches them.
 //!
 //! ```no_run
 //! use spanferry_store::{Query, Store};
@@ -16,9 +16,13 @@
 //! ```
 #![warn(missing_docs)]
 
+mod candidates;
+mod cells;
 mod database;
 mod error;
 pub mod jaeger;
+mod logs;
+mod origin;
 mod query;
 mod rows;
 mod search;
@@ -27,6 +31,7 @@ mod store;
 mod trace;
 
 pub use error::Error;
+pub use logs::{LogQuery, Severity, StoredLog};
 pub use query::{Cursor, Page, Query, Sort, TagFilter};
 pub use span::StoredSpan;
 pub use spanferry_schema::otlp;

@@ -100,7 +100,7 @@ pub(crate) fn unix_nanos(time: SystemTime) -> u64 {
 
 impl Query {
     /// Every condition but `finished`.
-    pub(crate) fn matches(&self, span: &StoredSpan) -> bool {
+    pub(crate) fn is_met_by(&self, span: &StoredSpan) -> bool {
         let (start, duration) = (span.span.start_time_unix_nano, span.duration());
         self.since.is_none_or(|since| start >= unix_nanos(since))
             && self.until.is_none_or(|until| start <= unix_nanos(until))

@@ -1,105 +1,64 @@
-//! Searching. The database narrows by time, duration, service and operation, and sorts; the rest is checked here,
-//! which gives both databases the same meaning for every condition.
+//! Searching spans and traces. The database narrows by time, duration, service and operation.
 
-use std::collections::{HashSet, VecDeque};
-use std::time::{Duration, Instant};
+use std::collections::HashSet;
+use std::time::Duration;
 
-use crate::database::{Cell, Row};
+use crate::candidates::{Candidates, Plan, Search};
+use crate::cells::{key, nanos};
+use crate::database::Row;
+use crate::origin::OriginDecoder;
 use crate::query::unix_nanos;
-use crate::rows::{Decoder, SELECT_SPANS, key, nanos};
+use crate::rows::{self, SELECT_SPANS};
 use crate::{Cursor, Error, Page, Query, Store, StoredSpan, Trace};
 
-const DEFAULT_LIMIT: usize = 20;
-const MAX_LIMIT: usize = 10_000;
-const MAX_CHUNK: usize = 2000;
-/// A page ends early after this long, or with this many spans.
-const PAGE_TIME: Duration = Duration::from_secs(15);
+/// A page of traces ends early with this many spans.
 const PAGE_SPANS: usize = 200_000;
 
-/// The spans that pass the database's part of a query, in order.
-struct Candidates<'a> {
-    store: &'a Store,
-    query: &'a Query,
-    started: Instant,
-    /// Of the last span handed out.
-    cursor: Option<Cursor>,
-    fetched: VecDeque<StoredSpan>,
-    chunk: usize,
-    exhausted: bool,
-}
+impl Search for Query {
+    type Item = StoredSpan;
 
-impl<'a> Candidates<'a> {
-    /// Also returns the size of a page.
-    fn new(store: &'a Store, query: &'a Query) -> Result<(Self, usize), Error> {
-        let limit = query.limit.unwrap_or(DEFAULT_LIMIT);
-        if !(1..=MAX_LIMIT).contains(&limit) {
-            return Err(Error::Query(format!("a page holds 1 to {MAX_LIMIT} results")));
-        }
-        let (started, chunk) = (Instant::now(), (2 * limit).min(MAX_CHUNK));
-        Ok((
-            Self { store, query, started, cursor: query.after, fetched: VecDeque::new(), chunk, exhausted: false },
-            limit,
-        ))
-    }
-
-    fn sql(&self) -> (String, Row) {
-        let Query { since, until, min_duration, max_duration, service, operation, sort, .. } = self.query;
+    fn plan(&self) -> Plan {
         let duration = |duration: Duration| nanos(duration.as_nanos().try_into().unwrap_or(u64::MAX));
-        let name = match (service, operation) {
+        let name = match (&self.service, &self.operation) {
             (Some(service), Some(operation)) => ("s.operation_key =", Some(key(&[service, operation]))),
-            _ => ("s.service_key =", service.as_ref().map(|service| key(&[service]))),
+            (service, _) => ("s.service_key =", service.as_ref().map(|service| key(&[service]))),
         };
-        let conditions = [
+        let conditions = vec![
             name,
-            ("s.start >=", since.map(unix_nanos).map(nanos)),
-            ("s.start <=", until.map(unix_nanos).map(nanos)),
-            ("s.duration >=", min_duration.map(duration)),
-            ("s.duration <=", max_duration.map(duration)),
+            ("s.start >=", self.since.map(unix_nanos).map(nanos)),
+            ("s.start <=", self.until.map(unix_nanos).map(nanos)),
+            ("s.duration >=", self.min_duration.map(duration)),
+            ("s.duration <=", self.max_duration.map(duration)),
         ];
-        let (mut sql, mut parameters) = (SELECT_SPANS.to_owned(), Row::new());
-        for (condition, value) in conditions.into_iter().filter_map(|(condition, value)| Some((condition, value?))) {
-            parameters.push(value);
-            sql += &format!(" AND {condition} ${}", parameters.len());
-        }
-        let (column, (beyond, direction)) = (sort.column(), if sort.descends() { ("<", "DESC") } else { (">", "ASC") });
-        if let Some(Cursor { key, row }) = self.cursor {
-            parameters.extend([Cell::Int(key), Cell::Int(row)]);
-            sql += &format!(" AND (s.{column}, s.id) {beyond} (${}, ${})", parameters.len() - 1, parameters.len());
-        }
-        (format!("{sql} ORDER BY s.{column} {direction}, s.id {direction} LIMIT {}", self.chunk), parameters)
-    }
-
-    /// The next span that meets the query, unless there is none or time is up.
-    async fn next_match(&mut self) -> Result<Option<StoredSpan>, Error> {
-        loop {
-            while self.started.elapsed() <= PAGE_TIME
-                && let Some(span) = self.fetched.pop_front()
-            {
-                self.cursor = Some(self.query.sort.place(&span));
-                if self.query.matches(&span) {
-                    return Ok(Some(span));
-                }
-            }
-            if self.exhausted || self.started.elapsed() > PAGE_TIME {
-                return Ok(None);
-            }
-            let ((sql, parameters), mut decoder) = (self.sql(), Decoder::default());
-            let rows = self.store.database.select(sql, parameters).await?;
-            (self.exhausted, self.chunk) = (rows.len() < self.chunk, (4 * self.chunk).min(MAX_CHUNK));
-            self.fetched = rows.into_iter().map(|row| decoder.span(row)).collect::<Result<_, _>>()?;
+        Plan {
+            select: SELECT_SPANS,
+            conditions,
+            sort_column: self.sort.column(),
+            descends: self.sort.descends(),
+            limit: self.limit,
+            after: self.after,
         }
     }
 
-    fn page<T>(self, items: Vec<T>) -> Page<T> {
-        Page { items, next: self.cursor.filter(|_| !(self.exhausted && self.fetched.is_empty())) }
+    fn decode(row: Row, origins: &mut OriginDecoder) -> Result<StoredSpan, Error> {
+        rows::decode(row, origins)
+    }
+
+    fn place(&self, span: &StoredSpan) -> Cursor {
+        self.sort.place(span)
+    }
+
+    fn matches(&self, span: &StoredSpan) -> bool {
+        self.is_met_by(span)
     }
 }
 
 impl Store {
     /// A page of the spans that meet the query.
     pub async fn spans(&self, query: &Query) -> Result<Page<StoredSpan>, Error> {
-        let ((mut candidates, limit), mut spans) = (Candidates::new(self, query)?, Vec::new());
-        while spans.len() < limit
+        let mut candidates = Candidates::new(self, query)?;
+        let mut spans = Vec::new();
+        while spans.len() < candidates.limit
             && let Some(span) = candidates.next_match().await?
         {
             if query.finished.is_none_or(|finished| finished == span.is_finished()) {
@@ -111,14 +70,16 @@ impl Store {
 
     /// A page of whole traces that have a span that meets the query.
     pub async fn traces(&self, query: &Query) -> Result<Page<Trace>, Error> {
-        let ((mut candidates, limit), mut traces, mut seen, mut spans) =
-            (Candidates::new(self, query)?, Vec::new(), HashSet::new(), 0);
+        let mut candidates = Candidates::new(self, query)?;
+        let mut traces = Vec::new();
+        let mut seen = HashSet::new();
+        let mut spans = 0;
         let on_an_earlier_page = |span: &StoredSpan| {
             let place = query.sort.place(span);
             query.after.is_some_and(|after| if query.sort.descends() { place >= after } else { place <= after })
                 && query.matches(span)
         };
-        while traces.len() < limit
+        while traces.len() < candidates.limit
             && spans < PAGE_SPANS
             && let Some(span) = candidates.next_match().await?
         {

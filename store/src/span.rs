@@ -3,35 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use prost::Message;
+use spanferry_schema::TraceId;
 use spanferry_schema::tags::{self, Tag};
-use spanferry_schema::{SpanParts, TraceId};
 
-use crate::Error;
+use crate::origin::Origin;
 use crate::otlp::common::v1::InstrumentationScope;
 use crate::otlp::resource::v1::Resource;
-use crate::otlp::trace::v1::{ResourceSpans, ScopeSpans, Span};
-
-#[derive(Debug)]
-pub(crate) struct Origin {
-    resource: Resource,
-    scope: InstrumentationScope,
-    bytes: [Vec<u8>; 2],
-}
-
-impl Origin {
-    pub fn decode(resource: &[u8], scope: &[u8]) -> Result<Self, Error> {
-        Ok(Self {
-            resource: ResourceSpans::decode(resource).map_err(Error::database)?.resource.unwrap_or_default(),
-            scope: ScopeSpans::decode(scope).map_err(Error::database)?.scope.unwrap_or_default(),
-            bytes: [resource.into(), scope.into()],
-        })
-    }
-
-    pub fn service(&self) -> &str {
-        tags::service(&self.resource.attributes)
-    }
-}
+use crate::otlp::trace::v1::Span;
 
 /// A span with its resource and scope.
 #[derive(Debug, Clone)]
@@ -103,6 +81,6 @@ impl StoredSpan {
 
     /// The span under its resource and scope as an OTLP protobuf request, with every byte that they came with.
     pub fn otlp(&self) -> Vec<u8> {
-        SpanParts::request(&self.origin.bytes[0], &self.origin.bytes[1], &self.bytes)
+        self.origin.request(&self.bytes)
     }
 }

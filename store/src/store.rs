@@ -5,19 +5,30 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use spanferry_schema::tags::kind_name;
-use spanferry_schema::{Outage, SpanBatch, StoreError, Stored, Storer, TraceId, async_trait};
+use spanferry_schema::{Batch, Outage, Signal, StoreError, Stored, Storer, TraceId, async_trait};
+use tokio::sync::Semaphore;
 
+use crate::cells::{key, nanos};
 use crate::database::{Cell, Database, Postgres, Sqlite};
+use crate::origin::OriginDecoder;
 use crate::query::unix_nanos;
-use crate::rows::{self, Decoder, SELECT_SPANS, key, nanos};
-use crate::{Error, StoredSpan, Trace};
+use crate::rows::{self, SELECT_SPANS};
+use crate::{Error, StoredSpan, Trace, logs};
 
 const MAX_TRACE_SPANS: usize = 100_000;
+/// Rows are numbered as they are stored, so the oldest need no index of their own.
+const DELETE_OLDEST: [&str; 2] = [
+    "DELETE FROM spanferry_spans WHERE stored < $1 AND id IN (SELECT id FROM spanferry_spans ORDER BY id LIMIT 5000)",
+    "DELETE FROM spanferry_logs WHERE stored < $1 AND id IN (SELECT id FROM spanferry_logs ORDER BY id LIMIT 5000)",
+];
 
-/// A database of spans. It confirms a batch once it is committed durably. Clones share their connections.
+/// A database of spans and log records. It confirms a batch once it is committed durably.
+///
+/// Clones share their connections, on which logs take turns with spans. So give both signals clones of one store.
 #[derive(Clone)]
 pub struct Store {
     pub(crate) database: Arc<dyn Database>,
+    log_writers: Arc<Semaphore>,
 }
 
 /// A span name that a service has used.
@@ -45,23 +56,31 @@ fn unix_seconds(time: SystemTime) -> i64 {
 }
 
 impl Store {
+    fn new(database: impl Database + 'static) -> Self {
+        Self { log_writers: Arc::new(Semaphore::new(database.log_writers())), database: Arc::new(database) }
+    }
+
     /// Opens the file, creating or migrating it as needed. Blocks.
     pub fn sqlite(path: impl AsRef<Path>) -> Result<Self, Error> {
-        Ok(Self { database: Arc::new(Sqlite::open(path.as_ref())?) })
+        Sqlite::open(path.as_ref()).map(Self::new)
     }
 
     /// Connects and migrates at first use. `sslmode=require`, or a `ca` to trust, turns on verified TLS.
     pub fn postgres(url: &str, ca: Option<&Path>) -> Result<Self, Error> {
-        Ok(Self { database: Arc::new(Postgres::new(url, ca)?) })
+        Postgres::new(url, ca).map(Self::new)
     }
 
     /// A trace, up to 100,000 of its spans.
     pub async fn trace(&self, id: TraceId) -> Result<Option<Trace>, Error> {
         let sql = format!("{SELECT_SPANS} AND s.trace_id = $1 LIMIT {}", MAX_TRACE_SPANS + 1);
         let rows = self.database.select(sql, vec![Cell::Bytes(id.to_bytes().into())]).await?;
-        let (truncated, mut decoder) = (rows.len() > MAX_TRACE_SPANS, Decoder::default());
-        let mut spans: Vec<StoredSpan> =
-            rows.into_iter().take(MAX_TRACE_SPANS).map(|row| decoder.span(row)).collect::<Result<_, _>>()?;
+        let truncated = rows.len() > MAX_TRACE_SPANS;
+        let mut origins = OriginDecoder::default();
+        let mut spans: Vec<StoredSpan> = rows
+            .into_iter()
+            .take(MAX_TRACE_SPANS)
+            .map(|row| rows::decode(row, &mut origins))
+            .collect::<Result<_, _>>()?;
         spans.sort_by_key(|span| (span.span.start_time_unix_nano, span.row));
         Ok((!spans.is_empty()).then_some(Trace { id, spans, truncated }))
     }
@@ -103,14 +122,14 @@ impl Store {
         Ok(found.collect::<BTreeSet<_>>().into_iter().collect())
     }
 
-    /// Deletes the spans that were stored longer ago than `age`, a few at a time, and returns how many.
+    /// Deletes the spans and log records that were stored longer ago than `age`, a few at a time, and returns how many.
     pub async fn expire(&self, age: Duration) -> Result<u64, Error> {
         let cutoff = vec![Cell::Int(SystemTime::now().checked_sub(age).map_or(0, unix_seconds))];
         let mut deleted = 0;
-        // Rows are numbered as they are stored, so the oldest need no index of their own.
-        let oldest = "DELETE FROM spanferry_spans WHERE stored < $1 AND id IN (SELECT id FROM spanferry_spans ORDER BY id LIMIT 5000)";
-        while let count @ 1.. = self.database.change(oldest, cutoff.clone()).await? {
-            deleted += count;
+        for oldest in DELETE_OLDEST {
+            while let count @ 1.. = self.database.change(oldest, cutoff.clone()).await? {
+                deleted += count;
+            }
         }
         self.database.change("DELETE FROM spanferry_operations WHERE last_stored < $1", cutoff.clone()).await?;
         self.database.change("DELETE FROM spanferry_origins WHERE last_stored < $1", cutoff).await?;
@@ -120,11 +139,28 @@ impl Store {
 
 #[async_trait]
 impl Storer for Store {
-    async fn store(&self, batch: SpanBatch) -> Result<Stored, StoreError> {
-        let inserts = rows::inserts(&batch, unix_seconds(SystemTime::now()))
-            .map_err(|error| StoreError::Rejected(error.to_string()))?;
-        // Never a span's fault. On a full disk a duplicate still passes, which must not condemn the new ones.
+    async fn store(&self, batch: Batch) -> Result<Stored, StoreError> {
+        let rejected = |error: Error| StoreError::Rejected(error.to_string());
+        // Never an item's fault. On a full disk a duplicate still passes, which must not condemn the new ones.
         let unavailable = |error: Error| StoreError::unavailable(Outage::Unreachable, error.to_string());
-        self.database.insert(inserts).await.map(|()| Stored::ALL).map_err(unavailable)
+        match batch.signal() {
+            Signal::Traces => {
+                let inserts = rows::inserts(&batch, unix_seconds(SystemTime::now())).map_err(rejected)?;
+                self.database.insert(inserts).await.map_err(unavailable)?;
+            }
+            Signal::Logs => {
+                // However many batches of logs there are, spans wait for one short transaction at most.
+                let _turn = self.log_writers.acquire().await;
+                for inserts in logs::rows::transactions(&batch, unix_nanos(SystemTime::now())).map_err(rejected)? {
+                    self.database.insert(inserts).await.map_err(unavailable)?;
+                }
+            }
+            other => return Err(StoreError::not_taken(other)),
+        }
+        Ok(Stored::ALL)
+    }
+
+    fn takes(&self, signal: Signal) -> bool {
+        matches!(signal, Signal::Traces | Signal::Logs)
     }
 }

@@ -48,6 +48,7 @@ mod send;
 mod spool;
 mod status_page;
 mod store;
+mod store_logs;
 mod tenant_outages;
 mod tenants;
 mod topic_faults;

@@ -12,7 +12,7 @@ pub use self::sqlite::Sqlite;
 use crate::Error;
 
 /// One script per schema version. Released ones are never edited. `BYTES` and `ROW_ID` stand for each dialect's types.
-const MIGRATIONS: &[&str] = &[include_str!("1.sql")];
+const MIGRATIONS: &[&str] = &[include_str!("1.sql"), include_str!("2.sql")];
 /// How long one statement or transaction may take.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -56,6 +56,9 @@ pub trait Database: Send + Sync {
 
     /// Returns how many rows changed.
     async fn change(&self, sql: &'static str, parameters: Row) -> Result<u64, Error>;
+
+    /// How many inserts of logs may run at once, so that spans still get their turn soon.
+    fn log_writers(&self) -> usize;
 }
 
 /// The scripts that bring a database of `version` up to date.

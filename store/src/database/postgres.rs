@@ -157,4 +157,8 @@ impl Database for Postgres {
     async fn change(&self, sql: &'static str, parameters: Row) -> Result<u64, Error> {
         self.with(async move |client| client.execute(sql, &borrowed(&parameters)).await).await
     }
+
+    fn log_writers(&self) -> usize {
+        CONNECTIONS / 3
+    }
 }

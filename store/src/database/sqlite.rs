@@ -120,6 +120,10 @@ impl Database for Sqlite {
         })
         .await
     }
+
+    fn log_writers(&self) -> usize {
+        1
+    }
 }
 
 fn read(connection: &Connection, sql: &str, parameters: Row) -> rusqlite::Result<Vec<Row>> {
