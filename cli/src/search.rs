@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use clap::{Args, FromArgMatches, ValueEnum};
-use spanferry_store::{Cursor, Query, Sort, TagFilter};
+use spanferry_store::{Cursor, LogQuery, Query, Sort, TagFilter};
 
 use crate::args::{duration, moment};
 
@@ -19,13 +19,13 @@ pub struct Search {
     /// KEY is set, !KEY is not, or KEY=VALUE with =, !=, <, <=, > or >=; repeat it for more
     #[arg(long, value_name = "FILTER")]
     tag: Vec<TagFilter>,
-    /// Text in one of the span's logs, in any letter case
+    /// Text in one of the span's events, or with --logs in the log record, in any letter case
     #[arg(long, value_name = "TEXT")]
     log: Option<String>,
-    /// The earliest start: a time such as 2026-03-01T09:00:00Z, or an age such as 2h
+    /// The earliest start, or time of a log record: a time such as 2026-03-01T09:00:00Z, or an age such as 2h
     #[arg(long, value_name = "TIME", value_parser = moment)]
     since: Option<SystemTime>,
-    /// The latest start, in the same way
+    /// The latest, in the same way
     #[arg(long, value_name = "TIME", value_parser = moment)]
     until: Option<SystemTime>,
     /// The span takes at least this long
@@ -37,7 +37,7 @@ pub struct Search {
     /// A span is unfinished without an end; a trace also without its root or a parent
     #[arg(long, value_name = "STATE", ignore_case = true)]
     state: Option<State>,
-    /// By the matching span's start or duration
+    /// By the matching span's start or duration, or the log record's time
     #[arg(long, value_name = "ORDER", default_value = "newest", ignore_case = true)]
     sort: Order,
     /// The size of a page, up to 10000
@@ -71,6 +71,34 @@ pub fn parse_query(flags: Vec<String>) -> Result<Query, String> {
     let matches = command.try_get_matches_from(flags).map_err(first_line)?;
     let search = Search::from_arg_matches(&matches).map_err(first_line)?;
     Ok(search.into())
+}
+
+impl Search {
+    /// The first of the given flags that means nothing for log records.
+    pub fn flag_for_spans(&self) -> Option<&'static str> {
+        let flags = [
+            ("--operation", self.operation.is_some()),
+            ("--tag", !self.tag.is_empty()),
+            ("--min-duration", self.min_duration.is_some()),
+            ("--max-duration", self.max_duration.is_some()),
+            ("--state", self.state.is_some()),
+            ("--sort longest", matches!(self.sort, Order::Longest)),
+            ("--sort shortest", matches!(self.sort, Order::Shortest)),
+        ];
+        flags.into_iter().find(|(_, is_given)| *is_given).map(|(flag, _)| flag)
+    }
+
+    pub fn into_log_query(self) -> LogQuery {
+        let mut query = LogQuery::default();
+        query.service = self.service;
+        query.text = self.log;
+        query.since = self.since;
+        query.until = self.until;
+        query.oldest_first = matches!(self.sort, Order::Oldest);
+        query.limit = Some(self.limit);
+        query.after = self.after;
+        query
+    }
 }
 
 impl From<Search> for Query {

@@ -35,6 +35,7 @@ mod ports;
 mod producer;
 mod propagation;
 mod queries;
+mod query_logs;
 mod rebalance;
 mod receivers;
 mod recipes;

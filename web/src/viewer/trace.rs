@@ -5,9 +5,10 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use maud::{Markup, html};
 use spanferry_schema::TraceId;
-use spanferry_store::{Store, StoredSpan, Tag, Trace};
+use spanferry_store::{Error, Page, Store, StoredLog, StoredSpan, Tag, Trace};
 
 use super::parameters::{Pairs, value};
+use crate::logs;
 use crate::page::Frame;
 use crate::waterfall::{self, Bar};
 
@@ -17,15 +18,34 @@ const DETAILED_SPANS: usize = 5000;
 pub async fn page(State(store): State<Store>, pairs: Pairs) -> Response {
     let id = value(&pairs, "id");
     let found = match TraceId::from_hex(id) {
-        Some(id) => store.trace(id).await,
+        Some(id) => load(&store, id).await,
         None => Ok(None),
     };
     let (status, content) = match found {
-        Ok(Some(trace)) => (StatusCode::OK, content(&trace)),
+        Ok(Some(content)) => (StatusCode::OK, content),
         Ok(None) => (StatusCode::NOT_FOUND, html! { p.notice.warning { "This trace is not in the store." } }),
         Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, html! { p.notice.bad { (error) } }),
     };
     (status, Frame { title: "trace", subject: id, has_traces: true, reloads: None }.around(content)).into_response()
+}
+
+async fn load(store: &Store, id: TraceId) -> Result<Option<Markup>, Error> {
+    let Some(trace) = store.trace(id).await? else { return Ok(None) };
+    let logs = logs::of_trace(store, id).await?;
+    Ok(Some(html! { (content(&trace)) @if !logs.items.is_empty() { (log_table(&logs)) } }))
+}
+
+fn log_table(page: &Page<StoredLog>) -> Markup {
+    html! {
+        h2 { "Logs" }
+        table.logs {
+            tr { th { "Time" } th { "Severity" } th { "Service" } th { "Message" } }
+            @for log in &page.items {
+                tr { td { (waterfall::time(log.time())) } td { (logs::severity(log)) } td { (log.service()) } td { (logs::message(log)) } }
+            }
+        }
+        @if page.next.is_some() { p.notice.warning { "There may be more; " code { "spanferry query --logs" } " lists them all." } }
+    }
 }
 
 fn content(trace: &Trace) -> Markup {
