@@ -46,6 +46,7 @@ mod repeats;
 mod restarts;
 mod security;
 mod send;
+mod send_signals;
 mod spool;
 mod status_page;
 mod store;

@@ -108,7 +108,12 @@ impl Documents {
             return Ok(None);
         }
         self.position += 1;
-        let cut_short = || io::Error::other(format!("it ends within message {}, or is no trace file", self.position));
+        let cut_short = || {
+            io::Error::other(format!(
+                "it ends within message {}, or is no file of spans, logs or metrics",
+                self.position
+            ))
+        };
         let mut length = [0; 4];
         self.input.read_exact(&mut length).map_err(|_| cut_short())?;
         let length = u32::from_be_bytes(length);

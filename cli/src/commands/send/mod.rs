@@ -1,34 +1,32 @@
 //! `spanferry send`.
 
 mod documents;
+mod reading;
+mod report;
 mod sender;
 mod sources;
+mod transfer;
 
-use std::cell::Cell;
-use std::collections::BTreeSet;
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
-use serde_json::json;
-use spanferry_backends::{self as backend, BackendSettings};
-use spanferry_schema::{DecodeError, Encoding, formats};
+use spanferry_backends::{self as backend, BackendSettings, BackendUrl};
+use spanferry_schema::{PerSignal, Signal};
 
-use self::documents::{Document, Documents};
-use self::sender::{Down, Sender};
+use self::report::all_in_words;
+use self::sender::{Sender, Target};
 use self::sources::Source;
+use self::transfer::Transfer;
 use crate::args::{Choice, choice, duration, headers, identity, secret, switch};
-use crate::output::{count, printable};
-
-/// A file of garbage would otherwise fill the terminal.
-const SHOWN_PROBLEMS: usize = 10;
+use crate::output::printable;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Sending")]
 pub struct Args {
-    /// Trace files, which may be gzip or zstd, or folders of them; `-` or nothing for standard input
+    /// Files of traces, logs or metrics, which may be gzip or zstd, or folders of them; `-` or nothing for standard input
     #[arg(value_name = "FILE")]
     files: Vec<PathBuf>,
     /// A gateway, or anything that --backend takes but a store; `stdout` converts to OTLP JSON
@@ -37,10 +35,13 @@ pub struct Args {
     /// The files' format, if it cannot be detected
     #[arg(long, value_name = "NAME", default_value = "auto", ignore_case = true, value_parser = choice(|_| true))]
     format: Choice,
+    /// Send only traces, logs or metrics, and read protobuf as that [default: all, each as it is detected]
+    #[arg(long, value_name = "NAME", value_parser = |name: &str| Signal::from_name(name.trim()).ok_or("expected traces, logs or metrics"))]
+    signal: Option<Signal>,
     /// How long a request is retried
     #[arg(long, value_name = "DURATION", default_value = "1m", value_parser = duration)]
     retry_for: Duration,
-    /// Read and count the spans, but send none
+    /// Read and count, but send nothing
     #[arg(long, value_parser = switch())]
     dry_run: bool,
     /// Print one JSON object per file
@@ -66,16 +67,26 @@ pub struct Args {
     key: Option<PathBuf>,
 }
 
-/// What became of one file.
-#[derive(Default)]
-struct Report {
-    formats: BTreeSet<&'static str>,
-    spans: u64,
-    /// Documents with logs or metrics, which the Collector writes to the same file.
-    other_signals: u64,
-    /// Documents whose encoding had to be repaired.
-    repaired: u64,
-    problems: usize,
+impl Args {
+    fn target(&self, signal: Signal) -> anyhow::Result<Target> {
+        let url = match (self.signal, BackendUrl::parse(&self.to).for_signal(signal)) {
+            (Some(only), _) if only != signal => return Ok(Target::Closed(format!("--signal is {only}"))),
+            (_, Some(url)) => url,
+            (Some(_), None) => self.to.clone(),
+            (None, None) => {
+                let remedy = format!("if it is one for {signal} in OTLP, say so with --signal {signal}");
+                return Ok(Target::Closed(format!("--to is taken to be a URL for traces only; {remedy}")));
+            }
+        };
+        let mut settings = BackendSettings::new(url);
+        settings.signal = signal;
+        settings.headers = headers("header", &self.header)?;
+        settings.bearer_token = secret("token", &self.token, &self.token_file)?;
+        settings.identity = identity("", &self.cert, &self.key)?;
+        settings.ca.clone_from(&self.ca);
+        let storer = backend::open(&settings).context("cannot use --to")?;
+        Ok(if self.dry_run { Target::DryRun } else { Target::Storer(storer) })
+    }
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
@@ -84,33 +95,37 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
 fn send_all(args: &Args) -> anyhow::Result<()> {
     ensure!(!args.files.is_empty() || !io::stdin().is_terminal(), "name the files to send, or pipe spans in");
-    let mut settings = BackendSettings::new(&args.to);
-    settings.headers = headers("header", &args.header)?;
-    settings.bearer_token = secret("token", &args.token, &args.token_file)?;
-    (settings.identity, settings.ca) = (identity("", &args.cert, &args.key)?, args.ca.clone());
-    let storer = backend::open(&settings).context("cannot use --to")?;
+    let mut targets = PerSignal::new(|_| Target::DryRun);
+    for &signal in Signal::ALL {
+        targets[signal] = args.target(signal)?;
+    }
 
     let (sources, left_out) = sources::find(&args.files)?;
     let bar = progress_bar(&sources)?;
-    let mut sender = Sender::new((!args.dry_run).then_some(storer), args.retry_for, bar.clone());
+    let mut senders =
+        PerSignal::new(|signal| Sender::new(signal, targets[signal].clone(), args.retry_for, bar.clone()));
     // A reader of the report that has had enough must not stop the sending.
     let print = |line: String| match args.to.trim().to_ascii_lowercase().starts_with("stdout") {
         true => bar.suspend(|| _ = writeln!(io::stderr(), "{line}")),
         false => bar.suspend(|| _ = writeln!(io::stdout(), "{line}")),
     };
-    let (verb, mut spans, mut faulty) = (if args.dry_run { "read" } else { "sent" }, 0, 0);
+    let verb = if args.dry_run { "read" } else { "sent" };
+    let mut total = PerSignal::<u64>::default();
+    let mut faulty = 0;
     for source in &sources {
-        let (name, mut report) = (source.name(), Report::default());
-        let sent = send_one(source, args.format.0, &mut sender, &bar, &mut report);
-        report.spans = sender.take_count();
-        (spans, faulty) = (spans + report.spans, faulty + usize::from(report.problems > 0));
+        let name = source.name();
+        let mut transfer = Transfer::new(source, &mut senders, &bar);
+        let sent = transfer.send(args.format.0, args.signal);
+        let report = transfer.into_report();
+        report.sent.iter().for_each(|(signal, items)| total[signal] += items);
+        faulty += usize::from(report.problems > 0);
         print(if args.json {
             report.to_json(&name)
         } else {
             format!("{}: {verb} {}", printable(&name), report.describe())
         });
         sent.with_context(|| {
-            format!("gave up after {}, with {} sent", humantime::format_duration(args.retry_for), spans_in_words(spans))
+            format!("gave up after {}, with {} sent", humantime::format_duration(args.retry_for), all_in_words(&total))
         })?;
     }
     bar.finish_and_clear();
@@ -120,7 +135,7 @@ fn send_all(args: &Args) -> anyhow::Result<()> {
         } else {
             String::new()
         };
-        print(format!("{verb} {} from {} files{left_out}", spans_in_words(spans), sources.len()));
+        print(format!("{verb} {} from {} files{left_out}", all_in_words(&total), sources.len()));
     }
     ensure!(faulty == 0, "{faulty} of {} files could not be {verb} in full", sources.len());
     Ok(())
@@ -132,85 +147,4 @@ fn progress_bar(sources: &[Source]) -> anyhow::Result<ProgressBar> {
         None => (ProgressBar::no_length(), "{spinner} {bytes} {msg}"),
     };
     Ok(bar.with_style(ProgressStyle::with_template(template)?))
-}
-
-/// A part that cannot be read or is refused costs no other.
-fn send_one(
-    source: &Source,
-    format: Option<Encoding>,
-    sender: &mut Sender,
-    bar: &ProgressBar,
-    report: &mut Report,
-) -> Result<(), Down> {
-    let problems = Cell::new(0);
-    let mut complain = |text: String| {
-        problems.set(problems.get() + 1);
-        if problems.get() <= SHOWN_PROBLEMS {
-            bar.suspend(|| _ = writeln!(io::stderr(), "error: {}", printable(&format!("{}: {text}", source.name()))));
-        }
-    };
-    let mut found = 0;
-    let documents = source.open().and_then(|file| Documents::new(bar.wrap_read(file), format));
-    let documents: Box<dyn Iterator<Item = _>> = match documents {
-        Ok(documents) => Box::new(documents),
-        Err(error) => Box::new(std::iter::once(Err(error))),
-    };
-    for document in documents {
-        let read = document.map_err(|error| error.to_string()).and_then(|Document { place, bytes }| {
-            let parsed = match format {
-                Some(format) => format.decode(bytes).map(|parsed| (format, parsed)),
-                None => formats::detect(bytes),
-            };
-            match parsed {
-                Ok(parsed) => Ok(Some((place, parsed))),
-                Err(DecodeError::OtherSignal) => Ok(None),
-                Err(error @ DecodeError::Ambiguous(..)) => Err(format!("{place}{error} with --format")),
-                Err(error) => Err(format!("{place}{error}")),
-            }
-        });
-        let problem = match read {
-            Ok(Some((place, (format, parsed)))) => {
-                found += parsed.batch.len();
-                report.repaired += u64::from(parsed.repairs.any());
-                report.formats.extend((!parsed.batch.is_empty()).then_some(format.name()));
-                sender.push(parsed.batch, &mut complain)?;
-                parsed
-                    .refused
-                    .map(|refused| format!("{place}left out {}: {}", spans_in_words(refused.spans), refused.reason))
-            }
-            Ok(None) => {
-                report.other_signals += 1;
-                None
-            }
-            Err(problem) => Some(problem),
-        };
-        problem.into_iter().for_each(&mut complain);
-    }
-    sender.flush(&mut complain)?;
-    if found == 0 && problems.get() == 0 {
-        complain("it holds no spans".into());
-    }
-    report.problems = problems.get();
-    Ok(())
-}
-
-fn spans_in_words(spans: u64) -> String {
-    format!("{} span{}", count(spans as f64), if spans == 1 { "" } else { "s" })
-}
-
-impl Report {
-    fn describe(&self) -> String {
-        let mut notes: Vec<String> = self.formats.iter().map(|name| (*name).to_owned()).collect();
-        let counts = [
-            (self.other_signals, "documents of logs or metrics left out"),
-            (self.repaired, "documents repaired"),
-            (self.problems as u64, "errors"),
-        ];
-        notes.extend(counts.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{what}: {count}")));
-        spans_in_words(self.spans) + &if notes.is_empty() { String::new() } else { format!(" ({})", notes.join(", ")) }
-    }
-
-    fn to_json(&self, name: &str) -> String {
-        json!({"file": name, "spans": self.spans, "formats": self.formats, "errors": self.problems, "not_traces": self.other_signals}).to_string()
-    }
 }
