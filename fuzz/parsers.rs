@@ -4,6 +4,10 @@
 #[path = "../cli/src/commands/send/documents.rs"]
 #[allow(dead_code)]
 mod documents;
+#[path = "../cli/src/commands/send/reading.rs"]
+#[allow(dead_code)]
+mod reading;
+mod signals;
 
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
@@ -11,7 +15,7 @@ use std::sync::LazyLock;
 use prost::Message;
 use spanferry_schema::otlp::collector::trace::v1::ExportTraceServiceRequest;
 use spanferry_schema::strategy::{self, Strategy, Table};
-use spanferry_schema::{DecodeError, Encoding, Parsed, SpanBatch, formats};
+use spanferry_schema::{DecodeError, Encoding, Parsed, Signal, SpanBatch, formats};
 
 static CORPUS: LazyLock<PathBuf> = LazyLock::new(|| std::env::var_os("FUZZ_CORPUS").unwrap().into());
 
@@ -19,10 +23,10 @@ libfuzzer_sys::fuzz_target!(init: seed(), |data: &[u8]| fuzz(data));
 
 /// The project's samples, and each in every encoding.
 fn seed() {
-    let samples = Path::new(env!("CARGO_MANIFEST_DIR")).join("../integration-tests/fixtures/formats");
-    let mut seeds: Vec<_> =
-        samples.read_dir().unwrap().map(|file| std::fs::read(file.unwrap().path()).unwrap()).collect();
-    for (_, Parsed { batch, .. }) in seeds.clone().into_iter().flat_map(formats::detect) {
+    let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("../integration-tests/fixtures");
+    let samples = ["formats", "signals"].into_iter().flat_map(|folder| fixtures.join(folder).read_dir().unwrap());
+    let mut seeds: Vec<_> = samples.map(|file| std::fs::read(file.unwrap().path()).unwrap()).collect();
+    for (_, Parsed { batch, .. }) in seeds.clone().into_iter().flat_map(|seed| formats::detect_signal(None, seed)) {
         seeds.extend(Encoding::ALL.iter().flat_map(|encoding| encoding.encode(&batch)).flatten());
     }
     let answers: Vec<_> = seeds.iter().flat_map(|seed| Table::parse(str::from_utf8(seed).ok()?).ok()).collect();
@@ -39,19 +43,33 @@ fn fuzz(data: &[u8]) {
         "otlp_json" => check(SpanBatch::parse_json(data)),
         "jaeger_proto" => check(formats::jaeger_post_spans(data)),
         "jaeger_thrift" | "zipkin_thrift" => check(formats::agent_datagram(data)),
+        "logs_proto" => check(SpanBatch::parse_as(Signal::Logs, data.to_vec())),
+        "logs_json" => json(Signal::Logs, data),
+        "metrics_proto" => check(SpanBatch::parse_as(Signal::Metrics, data.to_vec())),
+        "metrics_json" => json(Signal::Metrics, data),
         "strategies" => strategies(data),
         "files" => {
             let file = documents::Documents::new(std::io::Cursor::new(data.to_vec()), None);
             let found = file.into_iter().flatten().flatten().take(100);
-            found.for_each(|document| check(formats::detect(document.bytes).map(|(_, parsed)| parsed)));
+            let readings = found.flat_map(|document| reading::read(document.bytes, None, None));
+            readings.for_each(|reading| check(reading.map(|(_, parsed)| parsed)));
         }
         _ => {}
     }
 }
 
+/// As a request, and as a file or a record.
+fn json(signal: Signal, data: &[u8]) {
+    check(SpanBatch::parse_json_as(signal, data));
+    check(Encoding::OtlpJson.decode_as(signal, data.to_vec()));
+}
+
 /// What was read is valid OTLP, and written in some encoding, is detected as that and has the same spans.
 fn check(parsed: Result<Parsed, DecodeError>) {
     let Some(batch) = parsed.ok().map(|parsed| parsed.batch).filter(|batch| !batch.is_empty()) else { return };
+    if batch.signal() != Signal::Traces {
+        return signals::check(&batch);
+    }
     ExportTraceServiceRequest::decode(batch.otlp().clone()).unwrap();
     let encoding = Encoding::ALL[batch.otlp().len() % Encoding::ALL.len()];
     let Some(messages) = encoding.encode(&batch) else { return };

@@ -6,7 +6,7 @@ use spanferry_xtask::workspace;
 
 use crate::cargo;
 
-const TARGETS: [&str; 11] = [
+const TARGETS: [&str; 15] = [
     "otlp_proto",
     "otlp_json",
     "jaeger_proto",
@@ -16,6 +16,10 @@ const TARGETS: [&str; 11] = [
     "zipkin_json",
     "zipkin_thrift",
     "span_json",
+    "logs_proto",
+    "logs_json",
+    "metrics_proto",
+    "metrics_json",
     "strategies",
     "files",
 ];
