@@ -6,7 +6,7 @@ use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::percent_decode_str;
 use reqwest::Url;
-use spanferry_schema::grpc;
+use spanferry_schema::Signal;
 use spanferry_support::Secret;
 
 use crate::{BackendError, BackendSettings};
@@ -66,7 +66,8 @@ pub fn secrets(headers: &HeaderMap, url: &Url) -> Vec<String> {
 
 /// Any other part of a path may be a key.
 fn is_usual_in_paths(segment: &str) -> bool {
-    segment == "traces" || grpc::EXPORT_PATH.split('/').any(|own| own == segment)
+    let is_of = |signal: &Signal| segment == signal.name() || signal.grpc_path().split('/').any(|own| own == segment);
+    Signal::ALL.iter().any(is_of)
 }
 
 #[cfg(test)]
@@ -78,7 +79,9 @@ mod tests {
         let found = |url: &str| secrets(&HeaderMap::new(), &url.parse().unwrap());
         assert_eq!(found("https://backend/otlp/key%3Dabc/v1/traces"), ["key%3Dabc", "key=abc"]);
         assert!(found("https://key-as-user@backend").contains(&"key-as-user".into()));
-        assert!(found(&format!("http://backend{}", grpc::EXPORT_PATH)).is_empty());
+        for path in Signal::ALL.iter().flat_map(|signal| [signal.http_path(), signal.grpc_path()]) {
+            assert!(found(&format!("http://backend{path}")).is_empty(), "{path}");
+        }
     }
 
     #[test]
