@@ -60,7 +60,7 @@ fn each_refused_request_is_counted_and_its_cause_logged_once() {
     assert_reported(&gateway, "request", "unsupported", 6, "the content type `text/csv`");
     assert_reported(&gateway, "request", "too_large", 3, "exceeds 10000 bytes");
     assert_reported(&gateway, "request", "misdirected", 6, "not POST /otlp/***/v1/traces");
-    assert_reported(&gateway, "request", "not_traces", 6, "not POST /v1/metrics");
+    assert_reported(&gateway, "request", "not_traces", 6, "metrics are turned off here");
     assert_reported(&gateway, "request", "origin", 3, "https://other.example may not send");
     assert_reported(&gateway, "spans", "invalid", 3, "`spanId` is missing");
     assert!(!gateway.log().contains("-secret") && !gateway.log().contains("\n WARN line"));
