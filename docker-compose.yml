@@ -1,5 +1,5 @@
-# Kafka, Jaeger, Prometheus, Grafana, a gateway and two consumers: `docker compose up --build`.
-# Send OTLP to localhost:4317 or 4318. Jaeger is on 16686, Grafana on 3000 and Prometheus on 9090.
+# Kafka, Jaeger, Loki, Prometheus, Grafana, a gateway and two consumers: `docker compose up --build`.
+# Send OTLP traces, logs and metrics to localhost:4317 or 4318. Jaeger is on 16686, Grafana on 3000 and Prometheus on 9090.
 name: spanferry
 
 x-spanferry: &spanferry
@@ -34,8 +34,15 @@ services:
       - jaeger:/tmp
     ports: ["127.0.0.1:16686:16686"]
 
+  loki:
+    image: grafana/loki:3.5.0
+    restart: unless-stopped
+    volumes:
+      - loki:/loki
+
   prometheus:
     image: prom/prometheus:v3.5.0
+    command: [--config.file=/etc/prometheus/prometheus.yml, --storage.tsdb.path=/prometheus, --web.enable-otlp-receiver]
     restart: unless-stopped
     volumes:
       - ./deploy/prometheus:/etc/prometheus:ro
@@ -76,4 +83,5 @@ services:
 volumes:
   kafka:
   jaeger:
+  loki:
   spool:

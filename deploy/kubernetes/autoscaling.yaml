@@ -20,3 +20,21 @@ spec:
         offsetResetPolicy: earliest
         allowIdleConsumers: "false"
         excludePersistentLag: "true"
+    - type: kafka
+      metadata:
+        bootstrapServers: kafka.default.svc:9092
+        topic: otlp_logs
+        consumerGroup: spanferry
+        lagThreshold: "100000"
+        offsetResetPolicy: earliest
+        allowIdleConsumers: "false"
+        excludePersistentLag: "true"
+    - type: kafka
+      metadata:
+        bootstrapServers: kafka.default.svc:9092
+        topic: otlp_metrics
+        consumerGroup: spanferry
+        lagThreshold: "20000"
+        offsetResetPolicy: earliest
+        allowIdleConsumers: "false"
+        excludePersistentLag: "true"

@@ -33,8 +33,8 @@ spec:
             httpGet: {path: /readyz, port: admin}
             timeoutSeconds: 5
           resources:
-            requests: {cpu: 250m, memory: 128Mi}
-            limits: {memory: 384Mi}
+            requests: {cpu: 250m, memory: 256Mi}
+            limits: {memory: 768Mi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

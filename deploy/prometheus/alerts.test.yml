@@ -14,7 +14,7 @@ tests:
         exp_alerts:
           - exp_labels: {job: spanferry, severity: warning}
             exp_annotations:
-              summary: The backend refuses spans, and they are waiting in Kafka.
+              summary: The backend refuses data, which is waiting in Kafka.
               runbook: docs/runbook.md#spanferrybackenddown
 
   - interval: 1m
@@ -28,7 +28,7 @@ tests:
         exp_alerts:
           - exp_labels: {job: spanferry, severity: warning}
             exp_annotations:
-              summary: The backend refuses a tenant, whose spans are waiting in Kafka.
+              summary: The backend refuses a tenant, whose data is waiting in Kafka.
               runbook: docs/runbook.md#spanferrytenantdown
 
   - interval: 1m
@@ -44,7 +44,7 @@ tests:
         exp_alerts:
           - exp_labels: {job: spanferry, severity: critical}
             exp_annotations:
-              summary: Undelivered spans have used over half of the time that retention gives them.
+              summary: Undelivered records have used over half of the time that retention gives them.
               runbook: docs/runbook.md#spanferryretentionheadroomlow
 
   - interval: 1m
@@ -114,7 +114,7 @@ tests:
         exp_alerts:
           - exp_labels: {job: spanferry, severity: critical}
             exp_annotations:
-              summary: The topic is compacted, which keeps only the last record of each trace.
+              summary: The topic is compacted, which keeps only the last record of each key.
               runbook: docs/runbook.md#spanferrytopiccompacted
 
   - interval: 1m
@@ -128,7 +128,7 @@ tests:
         exp_alerts:
           - exp_labels: {job: spanferry, cause: partition_unavailable, severity: warning}
             exp_annotations:
-              summary: Some spans are safe but do not move; the status page says why.
+              summary: Some data is safe but does not move; the status page says why.
               runbook: docs/runbook.md#spanferrystalled
 
   - interval: 1m
@@ -142,7 +142,7 @@ tests:
         exp_alerts:
           - exp_labels: {job: spanferry, severity: warning}
             exp_annotations:
-              summary: Spans reach the backend more than ten minutes late.
+              summary: Data reaches the backend more than ten minutes late.
               runbook: docs/runbook.md#spanferrylaghigh
 
   - interval: 1m
@@ -156,7 +156,7 @@ tests:
         exp_alerts:
           - exp_labels: {job: spanferry, severity: warning}
             exp_annotations:
-              summary: Spans or records were dead-lettered.
+              summary: Items or records were dead-lettered.
               runbook: docs/runbook.md#spanferrydeadletters
 
   - interval: 1m
@@ -216,7 +216,7 @@ tests:
         exp_alerts:
           - exp_labels: {job: spanferry, severity: warning}
             exp_annotations:
-              summary: A gateway keeps refusing requests or spans.
+              summary: A gateway keeps refusing requests or items.
               runbook: docs/runbook.md#spanferrysendersrefused
 
   - interval: 1m

@@ -6,13 +6,21 @@ use std::process::Command;
 use serde_json::Value;
 use spanferry_integration_tests::backend::Backend;
 use spanferry_integration_tests::pipeline::Pipeline;
-use spanferry_integration_tests::{client, eventually, generator};
+use spanferry_integration_tests::{Signal, client, eventually, generator};
 use spanferry_xtask::net::{free_port, loopback};
 use spanferry_xtask::{process, prometheus, tools, workspace};
 
 fn compose() -> Value {
     let mut check = Command::new(tools::which("compose-check").unwrap());
     serde_json::from_str(&process::output(check.arg(workspace().join("docker-compose.yml"))).unwrap()).unwrap()
+}
+
+/// Replaces the backends of a file, and leaves the signals to it.
+fn deliver_to(command: &mut Command, backend: &Backend) {
+    command.env_remove("SPANFERRY_SIGNALS");
+    for variable in ["SPANFERRY_BACKEND", "SPANFERRY_LOGS_BACKEND", "SPANFERRY_METRICS_BACKEND"] {
+        command.env(variable, backend.url());
+    }
 }
 
 #[test]
@@ -30,28 +38,31 @@ fn the_compose_file_parses_and_names_pinned_images_and_real_files() {
     }
     let read = |file| std::fs::read_to_string(workspace().join(file)).unwrap();
     let references = read("deploy/prometheus/targets.yml") + &read("deploy/spanferry.toml");
-    for name in ["kafka", "jaeger", "gateway", "consumer-1", "consumer-2", "lag"] {
+    for name in ["kafka", "jaeger", "loki", "prometheus", "gateway", "consumer-1", "consumer-2", "lag"] {
         assert!(services.contains_key(name) && references.contains(&format!("{name}:")), "{name}");
     }
 }
 
 #[test]
 fn the_compose_commands_and_configuration_run_natively_and_prometheus_scrapes_them() {
-    let (pipeline, backend, project) = (Pipeline::shared(), Backend::start(), compose());
+    let (pipeline, backend, project) = (Pipeline::shared().carrying(Signal::ALL), Backend::start(), compose());
     let nodes = ["gateway", "consumer-1", "consumer-2"].map(|name| {
         let service = &project["services"][name];
         let mount = &service["volumes"][0];
         let natively = |word: &'_ Value| if *word == mount["target"] { mount["source"].clone() } else { word.clone() };
         let words: Vec<Value> = service["command"].as_array().unwrap().iter().map(natively).collect();
         let mut command = pipeline.command(&words.iter().map(|word| word.as_str().unwrap()).collect::<Vec<_>>());
-        command.env("SPANFERRY_BACKEND", backend.url());
+        deliver_to(&mut command, &backend);
         pipeline.launch(command)
     });
     let port = free_port();
     let _prometheus =
         prometheus::start(pipeline.scratch.path(), port, &nodes.each_ref().map(|node| node.admin)).unwrap();
     eventually("the consumers share the topic", || nodes[1..].iter().all(|consumer| consumer.partitions() == 6));
-    backend.audit(&nodes[0].send(&generator::request(400))).assert_nothing_lost();
+    let mut sent = nodes[0].send(&generator::request(400));
+    sent.extend(&nodes[0].send(&generator::logs(40)));
+    sent.extend(&nodes[0].send(&generator::MetricsGenerator::new(4).request()));
+    backend.audit(&sent).assert_nothing_lost();
 
     let url = format!("http://{}/api/v1/query?query=sum(spanferry_spans_delivered_total)", loopback(port));
     eventually("Prometheus has the count", || client::get(&url).unwrap().text().contains(r#","400"]"#));
@@ -74,7 +85,7 @@ fn the_kubernetes_manifests_pass_their_schemas_and_their_configuration_runs() {
     let configuration = find("ConfigMap")["data"]["spanferry.toml"].as_str().unwrap();
     assert!(configuration.contains(&format!("partitions = {}\n", find("ScaledObject")["spec"]["maxReplicaCount"])));
 
-    let (pipeline, backend) = (Pipeline::shared(), Backend::stopped());
+    let (pipeline, backend) = (Pipeline::shared().carrying(Signal::ALL), Backend::stopped());
     pipeline.topic.create(1, &[]);
     crate::consumer::fill(&pipeline, 0, 1);
     let file = pipeline.write_file("spanferry.toml", configuration);
@@ -85,7 +96,8 @@ fn the_kubernetes_manifests_pass_their_schemas_and_their_configuration_runs() {
         assert_eq!(pod["securityContext"]["runAsNonRoot"], true);
         let role = container["args"][0].as_str().unwrap();
         let mut command = pipeline.command(&[role, "--config", &file]);
-        command.env("SPANFERRY_BACKEND", backend.url()).env("SPANFERRY_SPOOL_DIR", pipeline.path("spool"));
+        deliver_to(&mut command, &backend);
+        command.env("SPANFERRY_SPOOL_DIR", pipeline.path("spool"));
         let node = pipeline.launch(command);
         eventually("the outage shows", || role != "consume" || node.metric("backend_up") == 0.0);
         for probe in ["livenessProbe", "readinessProbe"] {

@@ -6,12 +6,16 @@ use std::process::Command;
 use rdkafka::Offset;
 use serde_json::Value;
 use spanferry_integration_tests::backend::Backend;
+use spanferry_integration_tests::client::Transport;
+use spanferry_integration_tests::generator::MetricsGenerator;
 use spanferry_integration_tests::load::Load;
 use spanferry_integration_tests::pipeline::{Node, Pipeline};
-use spanferry_integration_tests::{client, eventually, generator, sleep};
+use spanferry_integration_tests::{Signal, client, eventually, sleep};
 use spanferry_xtask::net::{free_port, loopback};
 use spanferry_xtask::process::{Process, output};
 use spanferry_xtask::{prometheus, tools, workspace};
+
+use crate::signals::send_each;
 
 fn read(file: &str) -> String {
     std::fs::read_to_string(workspace().join(file)).unwrap()
@@ -87,11 +91,11 @@ fn metric_names(text: &str) -> BTreeSet<&str> {
 
 #[test]
 fn the_metrics_pass_promtool_match_their_page_and_answer_every_dashboard_query() {
-    let (pipeline, backend) = (Pipeline::shared(), Backend::start());
+    let (pipeline, backend) = (Pipeline::shared().carrying(Signal::ALL), Backend::start());
     let gateway = pipeline.gateway(&["--jaeger-compact", "0"]);
     let (consumer, lag) = (pipeline.consumer(&backend.url(), &["--max-rate", "100000"]), pipeline.lag_server());
     let prometheus = Prometheus::scraping(&pipeline, &[&gateway, &consumer, &lag]);
-    backend.audit(&gateway.send(&generator::request(100))).assert_exactly_once();
+    backend.audit(&send_each(&gateway, Transport::Protobuf, &mut MetricsGenerator::new(1))).assert_exactly_once();
 
     let dashboard: Value = serde_json::from_str(&read("deploy/grafana/dashboards/spanferry.json")).unwrap();
     let targets = dashboard["panels"].as_array().unwrap().iter().flat_map(|panel| panel["targets"].as_array().unwrap());
@@ -111,10 +115,43 @@ fn the_metrics_pass_promtool_match_their_page_and_answer_every_dashboard_query()
         .filter(|line| line.starts_with("# TYPE"))
         .collect();
     let (served, page) = (metric_names(&types), read("docs/metrics.md"));
-    assert_eq!(served, page.lines().filter_map(|line| line.strip_prefix("| `")?.split('`').next()).collect());
+    let listed = BTreeSet::from_iter(page.lines().filter_map(|line| line.strip_prefix("| `")?.split('`').next()));
+    let has_twin = |name: &&&str| {
+        !["signal_", "udp_", "connections_", "admin_", "spans_sampled"].iter().any(|start| name.starts_with(start))
+    };
+    let twins =
+        Vec::from_iter(listed.iter().filter(has_twin).map(|name| format!("signal_{}", name.replace("spans", "items"))));
+    assert_eq!(served, listed.iter().copied().chain(twins.iter().map(String::as_str)).collect());
     for file in ["deploy/grafana/dashboards/spanferry.json", "deploy/prometheus/alerts.yml", "docs/runbook.md"] {
         assert_eq!(metric_names(&read(file)).difference(&served).next(), None, "in {file}");
     }
+}
+
+/// The rules' own tests, with each series of traces replaced by that of logs.
+#[test]
+fn every_rule_holds_for_the_other_signals_too() {
+    let for_logs = |test: &str| {
+        let lines =
+            test.lines().filter(|line| !line.contains("rule_files")).map(|line| match line.split_once("'spanferry_") {
+                Some((start, series)) if !series.contains("not_traces") => {
+                    format!(
+                        "{start}'spanferry_signal_{}\n",
+                        series.replace("spans_", "items_").replace('{', r#"{signal="logs","#)
+                    )
+                }
+                _ if test.contains("'spanferry_") => {
+                    line.replace("exp_labels: {", "exp_labels: {signal: logs, ") + "\n"
+                }
+                _ => format!("{line}\n"),
+            });
+        lines.collect::<String>()
+    };
+    let tests: String = read("deploy/prometheus/alerts.test.yml").split("\n\n").map(for_logs).collect();
+    assert!(tests.matches("signal: logs").count() >= 15);
+    let pipeline = Pipeline::local();
+    pipeline.write_file("alerts.yml", read("deploy/prometheus/alerts.yml"));
+    let file = pipeline.write_file("logs.test.yml", format!("rule_files: [alerts.yml]\n{tests}"));
+    output(&mut promtool(&["test", "rules", &file])).unwrap();
 }
 
 #[test]

@@ -7,3 +7,6 @@ datasources:
     isDefault: true
     jsonData:
       timeInterval: 5s
+  - name: Loki
+    type: loki
+    url: http://loki:3100
