@@ -33,7 +33,7 @@ impl Record<'_> {
 
     /// Where its items stand in the batch.
     pub fn indexes(&self) -> impl Iterator<Item = usize> + '_ {
-        self.items.iter().map(|item| item.input as usize)
+        self.items.iter().map(|item| item.position as usize)
     }
 
     /// Its key in this encoding.
@@ -46,7 +46,7 @@ impl Record<'_> {
 #[derive(Debug)]
 pub struct Records<'a> {
     batch: &'a Batch,
-    /// Each has what its key is made of as its `trace_id`, and its index in the batch as its `input`.
+    /// Each has what its key is made of as its `trace_id`, and its index in the batch as its `position`.
     items: Vec<Item>,
     done: usize,
     max_bytes: usize,
@@ -58,7 +58,7 @@ impl Batch {
     /// gets a record to itself; [`Batch::fit`] removes those.
     pub fn records(&self, max_bytes: usize) -> Records<'_> {
         let keyed = self.items.iter().zip(self.key_ids()).zip(0..);
-        let mut items = Vec::from_iter(keyed.map(|((item, trace_id), input)| Item { trace_id, input, ..*item }));
+        let mut items = Vec::from_iter(keyed.map(|((item, trace_id), position)| Item { trace_id, position, ..*item }));
         if self.signal.is_ordered() {
             items.sort_by_key(|item| item.trace_id);
             let resources = items.chunk_by_mut(|a, b| a.trace_id == b.trace_id);
@@ -170,7 +170,7 @@ impl Records<'_> {
     /// The next record. It borrows the buffer, which is why this is no [`Iterator`].
     pub fn next_record(&mut self) -> Option<Record<'_>> {
         let rest = &self.items[self.done..];
-        let trace_id = self.batch.items.get(rest.first()?.input as usize)?.trace_id;
+        let trace_id = self.batch.items.get(rest.first()?.position as usize)?.trace_id;
         let spans = &rest[..self.record_length(rest)];
         self.done += spans.len();
         self.buffer.clear();

@@ -150,8 +150,9 @@ fn items_size(items: &[Item]) -> usize {
     items.iter().map(|item| delimited_size(item.length as usize)).sum()
 }
 
+/// Data points of two inputs stay apart, since Prometheus makes a `target_info` sample of each time that a resource stands.
 fn by_resource(items: &[Item]) -> impl Iterator<Item = &[Item]> {
-    items.chunk_by(|a, b| a.parents.resource == b.parents.resource)
+    items.chunk_by(|a, b| a.parents.resource == b.parents.resource && (a.input == b.input || !a.is_point()))
 }
 
 fn by_scope(items: &[Item]) -> impl Iterator<Item = &[Item]> {
