@@ -4,7 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use spanferry_schema::Batch;
+use foldhash::HashSet;
+use spanferry_schema::{Batch, Encoding, Key};
 
 /// One spell of owning a partition. Answers that arrive after it ended carry a lease that nobody holds.
 pub type Lease = u64;
@@ -29,6 +30,9 @@ impl Parts {
         Self { origin, numbers: number..number + 1 }
     }
 }
+
+/// One resource's part of a record of metrics, which is sent, checked and dead-lettered whole: its input and its key.
+pub type Unit = (usize, Option<Key>);
 
 /// Which client read a record.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -83,16 +87,37 @@ impl TrackedBatch {
         runs.chain(scattered.map(|(input, number)| Parts::one(self.origins[input], number))).collect()
     }
 
-    pub fn is_one_record(&self) -> bool {
-        let mut inputs = self.batch.inputs();
-        let first = inputs.next();
-        inputs.all(|input| Some(input) == first)
+    /// Each data point's record and resource. A record has several resources if it is a whole request.
+    pub fn units(&self) -> impl Iterator<Item = Unit> + '_ {
+        self.batch.inputs().zip(self.batch.keys(Encoding::OtlpProto))
     }
 
-    /// The records whose input `keep` accepts.
-    pub fn filter_records(&self, keep: impl Fn(usize) -> bool) -> Self {
-        let kept: Vec<bool> = self.batch.inputs().map(keep).collect();
+    pub fn is_one_unit(&self) -> bool {
+        let mut units = self.units();
+        let first = units.next();
+        units.all(|unit| Some(unit) == first)
+    }
+
+    pub fn filter_units(&self, keep: impl Fn(&Unit) -> bool) -> Self {
+        let kept: Vec<bool> = self.units().map(|unit| keep(&unit)).collect();
         self.filter(|index| kept[index])
+    }
+
+    /// Each once, in the order in which they begin.
+    pub fn distinct_units(&self) -> Vec<Unit> {
+        let mut seen = HashSet::default();
+        let mut last = None;
+        self.units().filter(|&unit| last.replace(unit) != Some(unit) && seen.insert(unit)).collect()
+    }
+
+    /// Cuts between units if there are several, and otherwise by time.
+    fn halves_in_order(&self) -> [Self; 2] {
+        let units = self.distinct_units();
+        if units.len() == 1 {
+            return self.batch.halves().map(|half| self.with(half));
+        }
+        let first = HashSet::from_iter(&units[..units.len() / 2]);
+        [self.filter_units(|unit| first.contains(unit)), self.filter_units(|unit| !first.contains(unit))]
     }
 
     pub fn filter(&self, keep: impl FnMut(usize) -> bool) -> Self {
@@ -101,8 +126,8 @@ impl TrackedBatch {
 
     /// Cuts between records if there are several, so that a commit has few records to list that are partly delivered.
     pub fn halves(&self) -> [Self; 2] {
-        if self.batch.signal().is_ordered() && self.is_one_record() {
-            return self.batch.halves().map(|half| self.with(half));
+        if self.batch.signal().is_ordered() {
+            return self.halves_in_order();
         }
         let places = Vec::from_iter(self.batch.inputs().zip(self.span_numbers()));
         let mut sorted = places.clone();

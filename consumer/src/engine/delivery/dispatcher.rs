@@ -10,11 +10,12 @@ use super::batch_size::BatchSize;
 use super::circuit_breaker::{CircuitBreaker, retry_after};
 use super::item::Item;
 use super::known_traces::KnownTraces;
-use super::order::{self, Probes, Trials};
+use super::order::{self, Probes};
 use super::poison_check::{self, PoisonCheck, Timing};
 use super::rate::Rate;
 use super::rounds::Rounds;
 use super::throttles::{Cause, ThrottleJudge};
+use super::trials::Trials;
 use super::window::Window;
 use crate::engine::batch::{Lane, Lease, Origin, TrackedBatch};
 use crate::engine::progress::Suspicion;
@@ -432,8 +433,8 @@ impl Dispatcher {
         let quiet_until = now + retry_after(&error);
         // Not at once after Retry-After, so that a round has the time to take it in.
         item.not_before = quiet_until + delay;
-        if item.order.is_about_to_yield() {
-            item.not_before = now + backoff.initial();
+        if item.order.refusals.lack_only_numbers() && !item.order.yields {
+            item.not_before = now + backoff.initial() / 4;
         }
         // After a restart it may be all that waits, which is not yet an outage.
         let may_be_up = self.last_success.is_some() || check.is_newly_inherited(now);
@@ -450,13 +451,13 @@ impl Dispatcher {
     /// What an answer means for the order, before it is taken as any other refusal.
     fn metrics_refused(&mut self, mut flight: Flight, error: StoreError, now: Instant) -> (Vec<Item>, Option<Outcome>) {
         let item = &mut flight.item;
-        let is_one_record = item.tracked.is_one_record();
+        let is_one_unit = item.tracked.is_one_unit();
         if let Some(refusal) = MetricsRefusal::of(&error) {
             self.breaker.succeeded(now);
             self.trials.end(&mut self.queue, false);
             item.is_in_round = false;
             return match refusal {
-                _ if !is_one_record => (item.halves().into(), None),
+                _ if !is_one_unit => (item.halves().into(), None),
                 MetricsRefusal::OutOfOrder if order::is_repeat(item) => {
                     (vec![], Some(Outcome::Repeat(flight.item.tracked)))
                 }
@@ -464,42 +465,47 @@ impl Dispatcher {
             };
         }
         item.order.may_be_stored |= matches!(error, StoreError::Unavailable { outage: Outage::Failing, .. });
-        if item.check.as_ref().is_some_and(|check| check.has_run_out(self.timing(now))) && was_answered(&error) {
-            item.order.give_way();
-        }
         let is_retryable = matches!(error, StoreError::Unavailable { .. });
-        let may_go_on_trial = is_one_record && is_retryable && was_answered(&error) && now < flight.sent + PROMPT;
-        if may_go_on_trial && self.trials.start(&mut item.order, &self.queue, self.settings.poison_after, now) {
+        let has_to_be_halved = match error {
+            StoreError::TooLarge(_) => is_one_unit && item.tracked.batch.len() > 1,
+            // Finding a bad unit takes many refusals in a row, which must not pass for an outage.
+            StoreError::Rejected(_) => !is_one_unit,
+            StoreError::Unavailable { .. } => false,
+        };
+        if has_to_be_halved {
+            self.trials.end(&mut self.queue, false);
+            item.refusals = item.refusals.saturating_add(1);
+            item.is_in_round = false;
+            return (item.halves().into(), None);
+        }
+        let is_prompt = is_one_unit && was_answered(&error) && now < flight.sent + PROMPT;
+        if is_one_unit && was_answered(&error) {
+            item.order.refusals.note(!is_retryable, now);
+            // The controls of its poison check have shown that the backend is up.
+            if item.order.refusals.are_many()
+                && item.check.as_ref().is_some_and(|check| check.has_run_out(self.timing(now)))
+            {
+                item.order.give_way();
+            }
+        }
+        if is_prompt && self.trials.start(&mut item.order, &self.queue, self.settings.poison_after, now) {
             item.is_in_round = false;
             item.not_before = now + self.settings.backoff.max().max(retry_after(&error));
             self.probes.start_pair();
             return Self::as_suspect(flight.item, error, now);
         }
-        if !item.order.yields || !may_go_on_trial && is_retryable {
+        if !(is_prompt && item.order.yields) {
             self.trials.end(&mut self.queue, false);
         }
-        match &error {
-            StoreError::TooLarge(_) if is_one_record && item.tracked.batch.len() > 1 => {
-                return (item.halves().into(), None);
-            }
-            StoreError::Unavailable { .. } => item.order.refused(false),
-            _ if is_one_record => item.order.refused(true),
-            // Finding a bad record takes many refusals in a row, which must not pass for an outage.
-            StoreError::Rejected(_) => {
-                item.refusals = item.refusals.saturating_add(1);
-                return (item.halves().into(), None);
-            }
-            StoreError::TooLarge(_) => {}
-        }
         let is_first_of_pair = flight.is_probe && self.probes.is_mid_pair() && was_answered(&error);
-        if is_first_of_pair || (item.order.yields && item.check.is_none()) {
+        if is_first_of_pair {
             item.is_in_round = false;
             return Self::as_suspect(flight.item, error, now);
         }
         self.refused(flight, error, now)
     }
 
-    /// A record that yields has to be a suspect, so that the partition's next owner knows of it.
+    /// A unit that yields has to be a suspect, so that the partition's next owner knows of it.
     fn as_suspect(mut item: Item, error: StoreError, now: Instant) -> (Vec<Item>, Option<Outcome>) {
         let suspected = item.check.is_none().then(|| Outcome::Suspected(item.tracked.clone(), error));
         item.check.get_or_insert_with(|| PoisonCheck::new(None, now));
@@ -562,7 +568,7 @@ impl Dispatcher {
 
 /// Whether it is one span, or one record of metrics.
 fn is_smallest(tracked: &TrackedBatch) -> bool {
-    if tracked.batch.signal().is_ordered() { tracked.is_one_record() } else { tracked.batch.len() == 1 }
+    if tracked.batch.signal().is_ordered() { tracked.is_one_unit() } else { tracked.batch.len() == 1 }
 }
 
 fn is_throttled(error: &StoreError) -> bool {

@@ -2,10 +2,12 @@
 
 use std::time::Instant;
 
+use foldhash::HashSet;
+
 use super::order::Standing;
 use super::poison_check::PoisonCheck;
 use super::throttles::Throttles;
-use crate::engine::batch::{Origin, TrackedBatch};
+use crate::engine::batch::{Origin, TrackedBatch, Unit};
 
 #[derive(Debug)]
 pub struct Item {
@@ -51,11 +53,10 @@ impl Item {
         alone
     }
 
-    /// Takes out the records with these inputs, which are sorted.
-    pub fn split_off_records(&mut self, inputs: &[usize]) -> Self {
-        let is_taken = |input| inputs.binary_search(&input).is_ok();
-        let taken = self.part(self.tracked.filter_records(is_taken));
-        self.replace(self.tracked.filter_records(|input| !is_taken(input)));
+    pub fn split_off_units(&mut self, units: &[Unit]) -> Self {
+        let units = HashSet::from_iter(units);
+        let taken = self.part(self.tracked.filter_units(|unit| units.contains(unit)));
+        self.replace(self.tracked.filter_units(|unit| !units.contains(unit)));
         taken
     }
 

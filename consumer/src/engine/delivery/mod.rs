@@ -13,6 +13,7 @@ mod tenants;
 #[cfg(test)]
 mod tests;
 mod throttles;
+mod trials;
 mod window;
 
 pub use self::dispatcher::{Outcome, RequestId};

@@ -14,7 +14,7 @@ use crate::engine::progress::Progress;
 use crate::engine::tenant;
 
 /// The number of such refusals after which later records may pass a record.
-const REFUSED_FOR_GOOD: u32 = 5;
+const REFUSED_FOR_GOOD: u32 = 20;
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Audit {
