@@ -15,7 +15,7 @@ use crate::{Request, jaeger};
 /// A span's IDs and start in microseconds, and something about it.
 pub type Facts = BTreeSet<(String, String)>;
 
-fn text(value: &AnyValue) -> String {
+pub fn text(value: &AnyValue) -> String {
     match value.value.as_ref().unwrap() {
         Any::StringValue(text) => text.clone(),
         Any::BoolValue(value) => value.to_string(),
@@ -27,7 +27,8 @@ fn text(value: &AnyValue) -> String {
     }
 }
 
-fn pairs(attributes: &[KeyValue]) -> BTreeSet<String> {
+/// Each as `KEY=VALUE`.
+pub fn pairs(attributes: &[KeyValue]) -> BTreeSet<String> {
     attributes
         .iter()
         .map(|attribute| format!("{}={}", attribute.key, text(attribute.value.as_ref().unwrap())))

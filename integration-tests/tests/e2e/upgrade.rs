@@ -1,0 +1,52 @@
+//! What a release that knew only traces left on its disk still drains, whichever signals are on now.
+
+use std::fs;
+
+use spanferry_integration_tests::audit::ItemSet;
+use spanferry_integration_tests::backend::Backend;
+use spanferry_integration_tests::generator::{self, MetricsGenerator};
+use spanferry_integration_tests::pipeline::{Node, Pipeline};
+use spanferry_integration_tests::{Request, Signal, fixture};
+
+/// Copies a disk log out of the fixtures, and returns the spans that wait in it.
+fn install(pipeline: &Pipeline, name: &str, folder: &str) -> ItemSet {
+    fs::create_dir_all(pipeline.path(folder)).unwrap();
+    for entry in fs::read_dir(fixture(name)).unwrap() {
+        let entry = entry.unwrap();
+        fs::copy(entry.path(), pipeline.scratch.path().join(folder).join(entry.file_name())).unwrap();
+    }
+    let request: Request = serde_json::from_slice(&fs::read(fixture("request.json")).unwrap()).unwrap();
+    ItemSet::of([&request])
+}
+
+fn send_each_signal(node: &Node) -> ItemSet {
+    let mut acknowledged = node.send(&generator::request(10));
+    acknowledged.extend(&node.send(&generator::logs(10)));
+    acknowledged.extend(&node.send(&MetricsGenerator::new(1).request()));
+    acknowledged
+}
+
+#[test]
+fn an_old_spool_drains_beside_logs_and_metrics() {
+    let pipeline = Pipeline::shared().carrying(Signal::ALL);
+    let backend = Backend::start();
+    let mut acknowledged = install(&pipeline, "spool-v1", "spool");
+    let gateway = pipeline.gateway(&["--spool-dir", &pipeline.path("spool")]);
+    let _consumer = pipeline.consumer(&backend.url(), &[]);
+    acknowledged.extend(&send_each_signal(&gateway));
+    backend.audit(&acknowledged).assert_exactly_once();
+}
+
+/// The fixture is from a `spanferry run` that delivered one request, took another, and was killed.
+#[test]
+fn an_old_buffer_drains_with_and_without_logs_and_metrics() {
+    for pipeline in [Pipeline::local(), Pipeline::local().carrying(Signal::ALL)] {
+        let backend = Backend::start();
+        let mut acknowledged = install(&pipeline, "buffer-v1", "data/buffer");
+        let node = pipeline.run_all(&["--backend", &backend.url()]);
+        if pipeline.signals() == Signal::ALL {
+            acknowledged.extend(&send_each_signal(&node));
+        }
+        backend.audit(&acknowledged).assert_exactly_once();
+    }
+}
