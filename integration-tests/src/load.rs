@@ -132,6 +132,11 @@ impl Load {
         eventually("more items are acknowledged", || self.acknowledged() >= goal);
     }
 
+    /// Has the senders send nothing more, without waiting for them.
+    pub fn begin_to_stop(&self) {
+        self.stop.token().cancel();
+    }
+
     /// The items that were acknowledged.
     pub fn stop(self) -> ItemSet {
         drop(self.stop);

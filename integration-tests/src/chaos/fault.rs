@@ -1,6 +1,7 @@
 //! What can go wrong in a chaos run.
 
 use super::network::Direction;
+use crate::Signal;
 use crate::backend::Reply;
 
 #[derive(Debug, Clone, Copy)]
@@ -15,19 +16,19 @@ pub enum Fault {
     BackendSizeLimit,
     /// It throttles without saying for how long, over gRPC with the code for a large message.
     BackendRateLimit,
-    /// It refuses new traces, and takes those that it knows.
+    /// It refuses new traces, log records and data points, and takes those that it knows.
     BackendFull,
     /// It gives this answer to one of the two tenants.
     BackendWithoutTenant(Reply),
     /// The connections of the consumer that speaks gRPC stay open, and carry nothing any more.
     DeadConnections,
-    Garbage,
-    DeadLettersUnwritable,
+    Garbage(Signal),
+    DeadLettersUnwritable(Signal),
     /// The partition's leader is killed, and loses up to this many batches from the end of its log.
-    LogCut(i32, usize),
+    LogCut(Signal, i32, usize),
     /// A bit of a batch that no consumer has read yet is flipped. The number picks the bit.
-    LogDamaged(i32, usize),
-    /// The broker that holds just one partition is killed.
+    LogDamaged(Signal, i32, usize),
+    /// The broker that holds just one partition of each topic is killed.
     LeaderAway,
     /// The gateway, which is host 0, or a consumer, cannot reach a peer.
     Network(usize, Peer, Direction),
@@ -72,8 +73,8 @@ impl Fault {
                 fault,
                 Broker(..)
                     | AllBrokersKilled
-                    | Garbage
-                    | DeadLettersUnwritable
+                    | Garbage(_)
+                    | DeadLettersUnwritable(_)
                     | LogCut(..)
                     | LogDamaged(..)
                     | LeaderAway
@@ -85,7 +86,7 @@ impl Fault {
             (LogCut(..), Gateway(_) | Network(0, ..)) | (Gateway(_) | Network(0, ..), LogCut(..)) => true,
             (Network(a, ..), Network(b, ..)) => a == b,
             (Consumer(a, _), Consumer(b, _)) => a == b,
-            (Garbage, _) | (DeadLettersUnwritable, Garbage) => false,
+            (Garbage(_), _) | (DeadLettersUnwritable(_), Garbage(_)) => false,
             (a, b) => (on_backend(a) && on_backend(b)) || (on_kafka(a) && on_kafka(b)),
         }
     }

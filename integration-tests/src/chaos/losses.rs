@@ -2,10 +2,6 @@
 
 use std::ops::Range;
 
-use prost::Message;
-
-use crate::Request;
-use crate::audit::SpanSet;
 use crate::segment::Batch;
 
 /// The batches that were cut off or damaged, with their partitions, as they were before.
@@ -33,8 +29,4 @@ impl Harmed {
         let is_false = |(partition, offsets): &(i32, Range<i64>)| !offsets.clone().all(|at| is_harmed(*partition, at));
         reported.iter().filter(|loss| is_false(loss)).cloned().collect()
     }
-}
-
-pub fn spans_of(values: &[Vec<u8>]) -> SpanSet {
-    SpanSet::of(&Vec::from_iter(values.iter().filter_map(|value| Request::decode(&value[..]).ok())))
 }

@@ -3,20 +3,21 @@
 use std::time::Duration;
 
 use rdkafka::{Message, Offset};
+use spanferry_schema::PerSignal;
 use spanferry_xtask::kafka::{Kafka, Options};
 use spanferry_xtask::net::loopback;
 use spanferry_xtask::process::Scratch;
 
 use super::fault::{Blow, Fault, Peer};
-use super::losses::{Harmed, spans_of};
+use super::losses::Harmed;
 use super::network::{self, Direction, Host};
 use super::scripts::{self, TENANT};
-use crate::audit::SpanSet;
+use crate::audit::ItemSet;
 use crate::backend::{Backend, Reply};
 use crate::pipeline::{Node, Pipeline, start_kafka};
 use crate::relay::Relay;
 use crate::segment::{self, Batch};
-use crate::{eventually, sleep, within_patience};
+use crate::{Signal, eventually, sleep, within_patience};
 
 const CONSUMERS: usize = 3;
 const PARTITIONS: i32 = 6;
@@ -28,14 +29,14 @@ pub struct World {
     /// Before the backend, for the first consumer, which speaks gRPC.
     balancer: Relay,
     pub pipeline: Pipeline,
-    garbage: Vec<Vec<u8>>,
-    pub harmed: Harmed,
+    garbage: PerSignal<Vec<Vec<u8>>>,
+    pub harmed: PerSignal<Harmed>,
     /// Of the gateway and the consumers. There are none unless the run has a network of its own.
     hosts: Vec<Host>,
     /// The consumers that are neither down nor frozen.
     running: [bool; CONSUMERS],
     brokers: usize,
-    /// Whether the last broker holds only the last partition.
+    /// Whether the last broker holds only the last partition of each topic.
     has_lone_partition: bool,
     /// `None` for `spanferry run`, which is then the gateway and the only consumer.
     kafka: Option<(Kafka, Scratch)>,
@@ -47,11 +48,14 @@ impl World {
         let options = Options { controllers: brokers, ..Options::brokers(brokers + usize::from(has_lone_partition)) };
         let brokers = options.ports.len();
         let kafka = (brokers > 0).then(|| start_kafka(options));
-        let backend = Backend::start();
+        let backend = Backend::start().strict();
         let pipeline = kafka.as_ref().map_or_else(Pipeline::local, |(kafka, _)| Pipeline::on(&kafka.bootstrap()));
+        let pipeline = pipeline.carrying(Signal::ALL);
         if has_lone_partition {
             let settings = [("message.timestamp.type", "LogAppendTime")];
-            pipeline.topic.create_on(&[&[0], &[0], &[0], &[0], &[0], &[1]], &settings);
+            for signal in Signal::ALL {
+                pipeline.topic_of(*signal).create_on(&[&[0], &[0], &[0], &[0], &[0], &[1]], &settings);
+            }
         }
         let host_count = if network::is_own() && brokers > 0 { 1 + CONSUMERS } else { 0 };
         let hosts = Vec::from_iter((0..host_count).map(|number| Host::new(number, pipeline.scratch.path())));
@@ -71,7 +75,7 @@ impl World {
             (pipeline.run_all(&[&delivery[..], &forward, &["--backend", &grpc_url]].concat()), Vec::new())
         } else {
             let gateway = launch(0, &[&["produce", "--partitions", &PARTITIONS.to_string()], &forward[..]].concat());
-            eventually("the gateway reaches Kafka", || gateway.metric("kafka_up") == 1.0);
+            eventually("the gateway reaches Kafka", || pipeline.reaches_kafka(&gateway));
             let consumer = |host| {
                 let url = if host == 1 { &grpc_url } else { &http_url };
                 launch(host, &[&["consume", "--backend", url], &delivery[..]].concat())
@@ -84,8 +88,8 @@ impl World {
             backend,
             balancer,
             pipeline,
-            garbage: Vec::new(),
-            harmed: Harmed::default(),
+            garbage: PerSignal::default(),
+            harmed: PerSignal::default(),
             hosts,
             running: [true; CONSUMERS],
             brokers,
@@ -108,6 +112,7 @@ impl World {
         let reply = [status, status, health_page, Reply::Hang, Reply::Reset, Reply::Throttle(1), late][rng.usize(..7)];
         let peer = [Peer::Broker(rng.usize(..self.brokers.max(1))), Peer::AllBrokers, Peer::Backend][rng.usize(..3)];
         let direction = if rng.bool() { Direction::Both } else { Direction::Answers };
+        let signal = Signal::ALL[rng.usize(..Signal::ALL.len())];
         match rng.u8(..36) {
             0 => return Fault::BackendRateLimit,
             1 => return Fault::BackendFull,
@@ -125,10 +130,10 @@ impl World {
             13..15 => Fault::BackendAlways(reply),
             15..17 => Fault::BackendHalfTheTime(reply),
             17 => Fault::BackendSizeLimit,
-            18 => Fault::Garbage,
-            19 => Fault::DeadLettersUnwritable,
-            20..24 => Fault::LogCut(rng.i32(0..PARTITIONS), rng.usize(1..100)),
-            24..27 => Fault::LogDamaged(rng.i32(0..PARTITIONS), rng.usize(..)),
+            18 => Fault::Garbage(signal),
+            19 => Fault::DeadLettersUnwritable(signal),
+            20..24 => Fault::LogCut(signal, rng.i32(0..PARTITIONS), rng.usize(1..100)),
+            24..27 => Fault::LogDamaged(signal, rng.i32(0..PARTITIONS), rng.usize(..)),
             27..29 => Fault::LeaderAway,
             _ => match rng.usize(..=2 * CONSUMERS) {
                 host @ 1..=CONSUMERS => Fault::Network(host, peer, direction),
@@ -170,15 +175,21 @@ impl World {
             | Fault::BackendFull
             | Fault::BackendWithoutTenant(_) => scripts::apply(&self.backend, Some(fault)),
             Fault::DeadConnections => self.balancer.freeze_connections(),
-            Fault::Garbage => {
-                let garbage = format!("\u{0}garbage {}", self.garbage.len()).into_bytes();
-                self.pipeline.topic.write(self.garbage.len() as i32 % PARTITIONS, std::slice::from_ref(&garbage));
-                self.garbage.push(garbage);
+            Fault::Garbage(signal) => {
+                let count = self.garbage[signal].len();
+                let garbage = format!("\u{0}garbage {count}").into_bytes();
+                self.pipeline.topic_of(signal).write(count as i32 % PARTITIONS, std::slice::from_ref(&garbage));
+                self.garbage[signal].push(garbage);
             }
-            Fault::DeadLettersUnwritable if self.pipeline.dead_letter_topic().leaders().is_empty() => return false,
-            Fault::DeadLettersUnwritable => self.pipeline.dead_letter_topic().configure(&[("max.message.bytes", "64")]),
-            Fault::LogCut(partition, batches) => return self.cut(partition, batches),
-            Fault::LogDamaged(partition, bit) => return self.damage(partition, bit),
+            Fault::DeadLettersUnwritable(signal) => {
+                let topic = self.pipeline.dead_letter_topic_of(signal);
+                if topic.leaders().is_empty() {
+                    return false;
+                }
+                topic.configure(&[("max.message.bytes", "64")]);
+            }
+            Fault::LogCut(signal, partition, batches) => return self.cut(signal, partition, batches),
+            Fault::LogDamaged(signal, partition, bit) => return self.damage(signal, partition, bit),
             Fault::LeaderAway if !self.has_lone_partition => return false,
             Fault::LeaderAway => drop(self.kafka().take(1)),
             Fault::Network(..) if self.hosts.is_empty() => return false,
@@ -194,12 +205,12 @@ impl World {
         true
     }
 
-    fn leader(&self, partition: i32) -> Option<usize> {
-        self.pipeline.topic.leaders().get(&partition)?.0.try_into().ok()
+    fn leader(&self, signal: Signal, partition: i32) -> Option<usize> {
+        self.pipeline.topic_of(signal).leaders().get(&partition)?.0.try_into().ok()
     }
 
-    fn batches(&mut self, broker: usize, partition: i32) -> Vec<Batch> {
-        let topic = self.pipeline.topic.name.clone();
+    fn batches(&mut self, broker: usize, signal: Signal, partition: i32) -> Vec<Batch> {
+        let topic = self.pipeline.topic_of(signal).name;
         segment::batches(&self.kafka().partition_folder(broker, &topic, partition))
     }
 
@@ -216,26 +227,31 @@ impl World {
         outcome
     }
 
-    fn cut(&mut self, partition: i32, batches: usize) -> bool {
-        let is_writing = self.gateway.metric("spool_bytes") == 0.0 && self.gateway.metric("kafka_up") == 1.0;
-        let Some(leader) = self.leader(partition).filter(|_| is_writing) else { return false };
+    /// The sum of one of the gateway's metrics over all signals.
+    fn gateway_metric(&self, name: &str) -> f64 {
+        Signal::ALL.iter().map(|signal| self.gateway.metric_of(*signal, name)).sum()
+    }
+
+    fn cut(&mut self, signal: Signal, partition: i32, batches: usize) -> bool {
+        let is_writing = self.gateway_metric("spool_bytes") == 0.0 && self.pipeline.reaches_kafka(&self.gateway);
+        let Some(leader) = self.leader(signal, partition).filter(|_| is_writing) else { return false };
         self.ahead_of_consumers(|world| drop(world.kafka().take(leader)));
-        let mut all = self.batches(leader, partition);
+        let mut all = self.batches(leader, signal, partition);
         let lost = all.split_off(all.len().saturating_sub(batches));
         lost.first().into_iter().for_each(Batch::cut_off);
-        self.harmed.0.extend(lost.into_iter().map(|batch| (partition, batch)));
+        self.harmed[signal].0.extend(lost.into_iter().map(|batch| (partition, batch)));
         true
     }
 
-    fn damage(&mut self, partition: i32, bit: usize) -> bool {
-        let Some(leader) = self.leader(partition) else { return false };
+    fn damage(&mut self, signal: Signal, partition: i32, bit: usize) -> bool {
+        let Some(leader) = self.leader(signal, partition) else { return false };
         self.ahead_of_consumers(|world| {
             // Not the very last, which other replicas may still have to copy.
-            let Some(batch) = world.batches(leader, partition).into_iter().nth_back(2) else { return false };
+            let Some(batch) = world.batches(leader, signal, partition).into_iter().nth_back(2) else { return false };
             // Damage to a batch's header can cost its neighbours too, and has tests of its own.
             let byte = segment::RECORDS + bit / 8 % (batch.bytes.len() - segment::RECORDS);
             batch.damage(byte, 1 << (bit % 8));
-            world.harmed.0.push((partition, batch));
+            world.harmed[signal].0.push((partition, batch));
             true
         })
     }
@@ -249,16 +265,16 @@ impl World {
             Fault::Broker(..) | Fault::AllBrokersKilled | Fault::LeaderAway => self.kafka().start_all().unwrap(),
             Fault::LogCut(..) => {
                 self.kafka().start_all().unwrap();
-                within_patience(|| self.gateway.metric("spool_bytes") + self.gateway.metric("stalled") == 0.0);
+                within_patience(|| self.gateway_metric("spool_bytes") + self.gateway_metric("stalled") == 0.0);
             }
             // Or the broker, on its next start, would cut off all that follows the batch.
-            Fault::LogDamaged(..) => self.harmed.0.last().unwrap().1.repair(),
+            Fault::LogDamaged(signal, ..) => self.harmed[signal].0.last().unwrap().1.repair(),
             Fault::Network(host, ..) => self.hosts[host].reconnect(),
             Fault::Gateway(Blow::Frozen) => self.gateway.signal("CONT").unwrap(),
             Fault::Consumer(index, Blow::Frozen) => self.consumers[index].signal("CONT").unwrap(),
             Fault::Consumer(index, _) => self.consumers[index].restart(),
             Fault::BackendDown => self.backend.resume(),
-            Fault::DeadLettersUnwritable => self.pipeline.dead_letter_topic().configure(&[]),
+            Fault::DeadLettersUnwritable(signal) => self.pipeline.dead_letter_topic_of(signal).configure(&[]),
             _ if fault.is_scripted() => scripts::apply(&self.backend, None),
             _ => {}
         }
@@ -269,28 +285,29 @@ impl World {
         if self.pipeline.is_local() {
             sleep(5.0);
             within_patience(|| {
-                self.gateway.metric("suspect_spans") + self.gateway.metric("consumer_lag_seconds").floor() == 0.0
+                self.gateway_metric("suspect_spans") + self.gateway_metric("consumer_lag_seconds").floor() == 0.0
             });
             return;
         }
-        within_patience(|| self.gateway.metric("spool_bytes") == 0.0);
-        let ends = self.pipeline.topic.watermarks(Offset::End);
-        within_patience(|| {
-            let committed = self.pipeline.topic.committed(self.pipeline.group());
-            ends.iter().all(|(partition, end)| committed.get(partition) >= Some(end))
-        });
+        within_patience(|| self.gateway_metric("spool_bytes") == 0.0);
+        let ends = PerSignal::new(|signal| self.pipeline.topic_of(signal).watermarks(Offset::End));
+        for (signal, ends) in ends.iter() {
+            within_patience(|| {
+                let committed = self.pipeline.topic_of(signal).committed(self.pipeline.group());
+                ends.iter().all(|(partition, end)| committed.get(partition) >= Some(end))
+            });
+        }
     }
 
     /// Gives up quietly, and leaves it to the audit to say what is missing.
     pub fn await_drained(&self) {
-        let topic = &self.pipeline.topic;
         let drained = || {
             if self.pipeline.is_local() {
-                return self.pipeline.run(&["lag", "--json", "--interval", "100ms"]).json_lines()[0]["lag_records"]
-                    == 0;
+                let reports = self.pipeline.run(&["lag", "--json", "--interval", "100ms"]).json_lines();
+                return reports.len() == Signal::ALL.len() && reports.iter().all(|report| report["lag_records"] == 0);
             }
-            self.gateway.metric("spool_bytes") == 0.0
-                && topic.committed(self.pipeline.group()) == topic.watermarks(Offset::End)
+            self.gateway_metric("spool_bytes") == 0.0
+                && Signal::ALL.iter().all(|signal| self.pipeline.is_committed(*signal))
         };
         if !within_patience(drained) {
             for node in self.consumers.iter().chain([&self.gateway]) {
@@ -299,23 +316,23 @@ impl World {
         }
     }
 
-    pub fn spans_in_topic(&self) -> SpanSet {
-        let records = if self.pipeline.is_local() { Vec::new() } else { self.pipeline.topic.records() };
-        spans_of(&Vec::from_iter(records.iter().filter_map(|record| record.payload().map(Vec::from))))
+    pub fn items_in_topic(&self, signal: Signal) -> ItemSet {
+        let records = if self.pipeline.is_local() { Vec::new() } else { self.pipeline.topic_of(signal).records() };
+        ItemSet::of_decodable(signal, records.iter().filter_map(Message::payload))
     }
 
-    /// What the processes have logged as lost from the main topic.
-    pub fn reported_losses(&self) -> Vec<(i32, std::ops::Range<i64>)> {
+    /// What the processes have logged as lost from the signal's topic.
+    pub fn reported_losses(&self, signal: Signal) -> Vec<(i32, std::ops::Range<i64>)> {
         let logs: String = self.consumers.iter().chain([&self.gateway]).map(|node| node.log()).collect();
-        let topic = format!("topic=\"{}\"", self.pipeline.topic.name);
+        let topic = format!("topic=\"{}\"", self.pipeline.topic_of(signal).name);
         logs.lines().filter(|line| line.contains(&topic)).flat_map(segment::reported_losses).collect()
     }
 
     /// `excused` are the values that Kafka has lost.
-    pub fn garbage_missing(&self, excused: &[Vec<u8>]) -> usize {
-        let letters = if self.garbage.is_empty() { Vec::new() } else { self.pipeline.dead_letters() };
+    pub fn garbage_missing(&self, signal: Signal, excused: &[Vec<u8>]) -> usize {
+        let letters = if self.garbage[signal].is_empty() { Vec::new() } else { self.pipeline.dead_letters_of(signal) };
         let is_kept = |garbage: &Vec<u8>| letters.iter().any(|letter| letter.payload() == Some(garbage));
-        self.garbage.iter().filter(|garbage| !is_kept(garbage) && !excused.contains(garbage)).count()
+        self.garbage[signal].iter().filter(|garbage| !is_kept(garbage) && !excused.contains(garbage)).count()
     }
 
     /// For looking into a run that failed.

@@ -4,6 +4,7 @@ use spanferry_integration_tests::chaos;
 
 fn short_run(seed: u64, brokers: usize, catch_up: &str) {
     let outcome = chaos::run(seed, Duration::from_secs(45), 5, brokers, catch_up);
+    println!("{outcome}");
     assert!(outcome.passed() && outcome.faults >= 5, "{outcome}");
 }
 

@@ -14,7 +14,7 @@ use spanferry_integration_tests::chaos;
 enum Command {
     /// Send traces through Kafka into Jaeger, kill Jaeger, and account for every span
     Drill,
-    /// Inject faults at random under load, and account for every span
+    /// Inject faults at random under load, and account for every span, log record and data point
     Chaos {
         /// Decides the order and the length of the faults
         #[arg(long, default_value_t = 1)]
