@@ -26,9 +26,29 @@ pub struct Item {
     pub content: u64,
 }
 
+/// Evaluates `$body` with the data points of a metric's data, whose type differs with its kind.
+#[macro_export]
+macro_rules! with_points {
+    ($data:expr, |$points:ident| $body:expr) => {{
+        use opentelemetry_proto::tonic::metrics::v1 as kinds;
+        match $data {
+            kinds::metric::Data::Gauge(kinds::Gauge { data_points: $points }) => $body,
+            kinds::metric::Data::Sum(kinds::Sum { data_points: $points, .. }) => $body,
+            kinds::metric::Data::Histogram(kinds::Histogram { data_points: $points, .. }) => $body,
+            kinds::metric::Data::ExponentialHistogram(kinds::ExponentialHistogram { data_points: $points, .. }) => {
+                $body
+            }
+            kinds::metric::Data::Summary(kinds::Summary { data_points: $points }) => $body,
+        }
+    }};
+}
+
 /// An OTLP request.
 pub trait Export: Message + Default + Clone + serde::Serialize + 'static {
     const SIGNAL: Signal;
+
+    /// How many items it has.
+    fn count(&self) -> usize;
 
     /// In their order. An absent resource, scope or status counts as an empty one, as it does in OTLP.
     fn into_items(self) -> Vec<Item>;
@@ -59,6 +79,10 @@ fn hash_scope(of_resource: u64, scope: Option<InstrumentationScope>, schema_url:
 impl Export for Request {
     const SIGNAL: Signal = Signal::Traces;
 
+    fn count(&self) -> usize {
+        audit::spans(self).count()
+    }
+
     fn into_items(self) -> Vec<Item> {
         let mut items = Vec::new();
         for resource in self.resource_spans {
@@ -77,6 +101,11 @@ impl Export for Request {
 
 impl Export for LogsRequest {
     const SIGNAL: Signal = Signal::Logs;
+
+    fn count(&self) -> usize {
+        let scopes = self.resource_logs.iter().flat_map(|resource| &resource.scope_logs);
+        scopes.map(|scope| scope.log_records.len()).sum()
+    }
 
     fn into_items(self) -> Vec<Item> {
         let mut items = Vec::new();
@@ -103,6 +132,12 @@ fn log_item(of_scope: u64, mut record: LogRecord) -> Item {
 impl Export for MetricsRequest {
     const SIGNAL: Signal = Signal::Metrics;
 
+    fn count(&self) -> usize {
+        let scopes = self.resource_metrics.iter().flat_map(|resource| &resource.scope_metrics);
+        let all_data = scopes.flat_map(|scope| &scope.metrics).filter_map(|metric| metric.data.as_ref());
+        all_data.map(|data| with_points!(data, |points| points.len())).sum()
+    }
+
     fn into_items(self) -> Vec<Item> {
         let mut items = Vec::new();
         for resource in self.resource_metrics {
@@ -114,23 +149,6 @@ impl Export for MetricsRequest {
         }
         items
     }
-}
-
-/// Evaluates `$body` with the data points of a metric's data, whose type differs with its kind.
-#[macro_export]
-macro_rules! with_points {
-    ($data:expr, |$points:ident| $body:expr) => {{
-        use opentelemetry_proto::tonic::metrics::v1 as kinds;
-        match $data {
-            kinds::metric::Data::Gauge(kinds::Gauge { data_points: $points }) => $body,
-            kinds::metric::Data::Sum(kinds::Sum { data_points: $points, .. }) => $body,
-            kinds::metric::Data::Histogram(kinds::Histogram { data_points: $points, .. }) => $body,
-            kinds::metric::Data::ExponentialHistogram(kinds::ExponentialHistogram { data_points: $points, .. }) => {
-                $body
-            }
-            kinds::metric::Data::Summary(kinds::Summary { data_points: $points }) => $body,
-        }
-    }};
 }
 
 /// A data point of any kind.

@@ -47,14 +47,14 @@ impl Contender {
         }
     }
 
-    /// The process, and the URL at which it takes spans.
+    /// The process, and the URL at which it takes requests.
     pub fn gateway(self, pipeline: &Pipeline) -> (Half, String) {
         if let Some(setup) = self.collector_setup() {
             let (process, url) = collector::gateway(pipeline, setup);
             return (Half::Theirs(process), url);
         }
         let node = pipeline.gateway(&[]);
-        let url = node.url();
+        let url = node.url_of(pipeline.signals()[0]);
         (Half::Ours(node.into()), url)
     }
 

@@ -27,7 +27,7 @@ fn keys(body: &Bytes) -> Vec<Key> {
 /// Sends each request when it is due, whatever became of the others. Returns when each was due and answered.
 fn send_on_schedule(url: &str, workload: &Workload) -> Vec<(Instant, Instant)> {
     let mut next = Instant::now();
-    let sends = workload.requests.iter().zip(&workload.span_counts).map(|(request, &spans)| {
+    let sends = workload.requests.iter().zip(&workload.item_counts).map(|(request, &spans)| {
         let (due, url, request) = (next, url.to_owned(), request.clone());
         next += Duration::from_secs(spans as u64) / SPANS_PER_SECOND;
         RUNTIME.spawn(async move {
@@ -74,7 +74,7 @@ fn measure(bench: &Bench, contender: Contender, workload: &Workload, figures: &m
             figures.add(contender.name(), &format!("{what} p{percentile}, ms"), latency.as_secs_f64() * 1e3);
         }
     }
-    figures.add(contender.name(), "CPU, µs per span", cpu_seconds * 1e6 / workload.spans() as f64);
+    figures.add(contender.name(), "CPU, µs per span", cpu_seconds * 1e6 / workload.items() as f64);
     figures.add(contender.name(), LOST, lost);
     drop((gateway, consumer));
     pipeline.topic.delete();

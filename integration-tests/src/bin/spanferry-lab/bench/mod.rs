@@ -7,6 +7,7 @@ mod floor;
 mod latency;
 mod recovery;
 mod scale;
+mod signals;
 mod split;
 mod store;
 mod throughput;
@@ -18,6 +19,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::ValueEnum;
+use spanferry_integration_tests::Signal;
 use spanferry_integration_tests::pipeline::{Pipeline, start_kafka};
 use spanferry_xtask::kafka::{Kafka, Options};
 use spanferry_xtask::process::Scratch;
@@ -33,7 +35,7 @@ pub struct Args {
     /// Runs of each measurement
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
     runs: u16,
-    /// The least number of spans in the main workload; the others have a twentieth
+    /// The least number of spans in the main workload, and of items for `signals`; generated traces have a twentieth
     #[arg(long, default_value_t = 2_000_000, value_parser = clap::value_parser!(u32).range(20_000..))]
     spans: u32,
     /// Who takes part [default: all]
@@ -52,6 +54,8 @@ enum Part {
     Main,
     /// The same on generated traces of 1, 4 and 32 spans
     Generated,
+    /// The same on generated logs, and on real host metrics, or generated ones without them
+    Signals,
     /// Acknowledgement and end-to-end latency at a fixed rate
     Latency,
     /// Draining into a backend that takes 20 ms per request
@@ -89,8 +93,13 @@ impl Bench {
     }
 
     fn topic(&self, partitions: i32) -> Pipeline {
-        let pipeline = Pipeline::on(&self.kafka.bootstrap());
-        pipeline.topic.create(partitions, &[("file.delete.delay.ms", "0")]);
+        self.topic_for(Signal::Traces, partitions)
+    }
+
+    fn topic_for(&self, signal: Signal, partitions: i32) -> Pipeline {
+        let alone = Signal::ALL.chunks(1).find(|alone| alone[0] == signal).unwrap();
+        let pipeline = Pipeline::on(&self.kafka.bootstrap()).carrying(alone);
+        pipeline.topic_of(signal).create(partitions, &[("file.delete.delay.ms", "0")]);
         pipeline
     }
 }
@@ -121,6 +130,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         if let Some(path) = &args.chart {
             std::fs::write(path, chart::draw(&figures))?;
         }
+    }
+    if wanted(Part::Signals) {
+        signals::run(&bench, spans);
     }
     if wanted(Part::Latency) {
         latency::run(&bench, &main.head(50_000));

@@ -149,11 +149,11 @@ pub fn throttled(bench: &Bench, workload: &Workload) {
         });
         let _consumer = pipeline.consumer(&backend.url(), &[]);
         for share in [2, 1] {
-            eventually("the backlog drains", || tally.lock().0 >= backlog.spans() / share);
+            eventually("the backlog drains", || tally.lock().0 >= backlog.items() / share);
         }
         backend.audit(backlog.expected()).assert_nothing_lost();
         let arrivals = backend.arrivals();
-        let rate = backlog.spans() as f64 / (arrivals[arrivals.len() - 1] - arrivals[0]).as_secs_f64();
+        let rate = backlog.items() as f64 / (arrivals[arrivals.len() - 1] - arrivals[0]).as_secs_f64();
         let refused = f64::from(tally.lock().1) / arrivals.len() as f64;
         vec![("Capacity used, %", 100.0 * rate / CAPACITY), ("Requests refused, %", 100.0 * refused)]
     });

@@ -61,7 +61,7 @@ pub fn run(bench: &Bench, workload: &Workload) {
             let mut received = 0;
             let usage = drain(Spanferry, pipeline, &Backend::start(), |bodies| received += checksum(&bodies));
             assert_eq!(received, expected * *copies as u128, "the spans received are not those sent");
-            let spans = (workload.spans() * *copies) as f64;
+            let spans = (workload.items() * *copies) as f64;
             figures.add(column, CONSUMER_CPU, usage.cpu_seconds * 1e6 / spans);
             figures.add(column, "Elapsed, µs per span", usage.wall_seconds * 1e6 / spans);
             figures.add(column, "Consumer peak memory, MiB", usage.peak_mib);

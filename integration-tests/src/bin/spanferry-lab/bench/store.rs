@@ -16,7 +16,7 @@ const LOOKUPS: usize = 200;
 
 /// Jaeger gets only the first tenth, which favours it: all of it would take many minutes.
 pub fn run(workload: &Workload, runs: u16) {
-    let (tenth, mut figures) = (workload.head(workload.spans() / 10), Figures::default());
+    let (tenth, mut figures) = (workload.head(workload.items() / 10), Figures::default());
     let first_span = |body: &bytes::Bytes| audit::spans(&Request::decode(&body[..]).unwrap()).next().map(audit::key);
     let traces: Vec<u128> =
         tenth.requests.iter().filter_map(first_span).map(|(trace, _)| trace).take(LOOKUPS).collect();
@@ -33,7 +33,7 @@ pub fn run(workload: &Workload, runs: u16) {
         let pipeline = Pipeline::local();
         let (node, mut stored) = (pipeline.run_all(&[]), Duration::ZERO);
         let (first, rest) = workload.requests.split_at(tenth.requests.len());
-        for (requests, spans) in [(first, tenth.spans()), (rest, workload.spans())] {
+        for (requests, spans) in [(first, tenth.items()), (rest, workload.items())] {
             let (column, started) = (format!("SQLite, {spans} spans"), Instant::now());
             send_all(&node.url(), requests);
             while node.metric("spans_delivered_total") < spans as f64 {
@@ -47,12 +47,12 @@ pub fn run(workload: &Workload, runs: u16) {
             .assert_exactly_once();
         drop((node, pipeline));
 
-        let ((jaeger, _data), column) = (jaeger::start(), format!("Jaeger on Badger, {} spans", tenth.spans()));
+        let ((jaeger, _data), column) = (jaeger::start(), format!("Jaeger on Badger, {} spans", tenth.items()));
         let started = Instant::now();
         send_all(&format!("{}/v1/traces", jaeger.http_url()), &tenth.requests);
-        figures.add(&column, "Spans stored per second", tenth.spans() as f64 / started.elapsed().as_secs_f64());
+        figures.add(&column, "Spans stored per second", tenth.items() as f64 / started.elapsed().as_secs_f64());
         look_up(&mut figures, &column, &jaeger.query_url());
-        let sent: SpanSet = decode(&tenth.requests);
+        let sent: SpanSet = decode(tenth.signal, &tenth.requests);
         assert_eq!(jaeger::missing(&jaeger, &sent), 0);
     }
     figures.print("Stores");

@@ -8,7 +8,8 @@ use rdkafka::Offset;
 use spanferry_integration_tests::audit::{Audit, SpanSet};
 use spanferry_integration_tests::backend::{Backend, Reply};
 use spanferry_integration_tests::pipeline::Pipeline;
-use spanferry_integration_tests::{PATIENCE, RUNTIME, client, eventually, sleep};
+use spanferry_integration_tests::topic::Topic;
+use spanferry_integration_tests::{PATIENCE, RUNTIME, Signal, client, eventually, sleep};
 use spanferry_xtask::net::{free_port, loopback};
 
 use super::contender::Contender::{self, Collector, Defaults, Floor, Spanferry};
@@ -25,27 +26,48 @@ const SENDERS: usize = 32;
 
 /// Sends every request until it is acknowledged.
 pub fn send_all(url: &str, requests: &[Bytes]) {
+    send_in_runs(url, requests, 1);
+}
+
+/// The same, where each run of `length` requests is sent in order.
+fn send_in_runs(url: &str, requests: &[Bytes], length: usize) {
+    let runs = Vec::from_iter(requests.chunks(length));
     let next = AtomicUsize::new(0);
     let sender = || async {
-        while let Some(request) = requests.get(next.fetch_add(1, Ordering::Relaxed)) {
-            let started = Instant::now();
-            loop {
-                let answer = client::export(url, request.clone()).await.unwrap();
-                if answer.is_acknowledgement() {
-                    break;
-                }
-                assert!(answer.status == 503 && started.elapsed() < PATIENCE, "{answer:?}");
-                tokio::time::sleep(Duration::from_millis(50)).await;
+        while let Some(run) = runs.get(next.fetch_add(1, Ordering::Relaxed)) {
+            for request in *run {
+                send_until_acknowledged(url, request).await;
             }
         }
     };
     RUNTIME.block_on(futures_util::future::join_all((0..SENDERS).map(|_| sender())));
 }
 
+async fn send_until_acknowledged(url: &str, request: &Bytes) {
+    let started = Instant::now();
+    loop {
+        let answer = client::export(url, request.clone()).await.unwrap();
+        if answer.is_acknowledgement() {
+            return;
+        }
+        assert!(answer.status == 503 && started.elapsed() < PATIENCE, "{answer:?}");
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+}
+
+/// The pipeline of a benchmark has one signal.
+fn topic(pipeline: &Pipeline) -> Topic {
+    pipeline.topic_of(pipeline.signals()[0])
+}
+
 pub fn ingest(contender: Contender, pipeline: &Pipeline, requests: &[Bytes]) -> Usage {
+    ingest_in_runs(contender, pipeline, requests, 1)
+}
+
+fn ingest_in_runs(contender: Contender, pipeline: &Pipeline, requests: &[Bytes], length: usize) -> Usage {
     let (gateway, url) = contender.gateway(pipeline);
     let meter = Meter::start(gateway.id());
-    send_all(&url, requests);
+    send_in_runs(&url, requests, length);
     let acknowledged = meter.read();
     match gateway {
         // It has only queued them so far.
@@ -59,7 +81,8 @@ pub fn ingest(contender: Contender, pipeline: &Pipeline, requests: &[Bytes]) -> 
             Usage { wall_seconds: acknowledged.wall_seconds, ..meter.read() }
         }
         Half::Ours(node) => {
-            assert_eq!(node.metric("spans_spooled_total"), 0.0, "Kafka was too slow for a fair run");
+            let spooled = node.metric_of(pipeline.signals()[0], "spans_spooled_total");
+            assert_eq!(spooled, 0.0, "Kafka was too slow for a fair run");
             acknowledged
         }
         Half::Theirs(_) => acknowledged,
@@ -71,14 +94,14 @@ pub fn ingest(contender: Contender, pipeline: &Pipeline, requests: &[Bytes]) -> 
 pub fn drain(contender: Contender, pipeline: &Pipeline, backend: &Backend, mut keep: impl FnMut(Vec<Bytes>)) -> Usage {
     let consumer = contender.consumer(pipeline, &backend.url());
     let meter = Meter::start(consumer.id());
-    let ends = pipeline.topic.watermarks(Offset::End);
+    let ends = topic(pipeline).watermarks(Offset::End);
     loop {
         sleep(0.1);
         keep(backend.take_bodies());
         let quiet =
             backend.arrivals().last().map_or(Duration::from_secs_f64(meter.read().wall_seconds), Instant::elapsed);
         assert!(quiet < PATIENCE, "the consumer is stuck");
-        if quiet > Duration::from_millis(500) && pipeline.topic.committed(pipeline.group()) == ends {
+        if quiet > Duration::from_millis(500) && topic(pipeline).committed(pipeline.group()) == ends {
             keep(backend.take_bodies());
             let arrivals = backend.arrivals();
             return Usage { wall_seconds: (arrivals[arrivals.len() - 1] - arrivals[0]).as_secs_f64(), ..meter.read() };
@@ -86,7 +109,7 @@ pub fn drain(contender: Contender, pipeline: &Pipeline, backend: &Backend, mut k
     }
 }
 
-/// Also returns the bytes that the backend got, and the percentage of spans that it did not.
+/// Also returns the bytes that the backend got, and the percentage of items that it did not.
 fn drain_and_audit(
     contender: Contender,
     pipeline: &Pipeline,
@@ -99,19 +122,19 @@ fn drain_and_audit(
     (usage, bodies.iter().map(Bytes::len).sum(), audit(contender, workload, &bodies))
 }
 
-/// The percentage of spans lost, which only the Collector's defaults may have.
+/// The percentage of items lost, which only the Collector's defaults may have.
 pub fn audit(contender: Contender, workload: &Workload, bodies: &[Bytes]) -> f64 {
-    let audit = Audit::new(workload.expected(), &workload::decode(bodies), &SpanSet::default());
+    let audit = Audit::new(workload.expected(), &workload::decode(workload.signal, bodies), &SpanSet::default());
     if contender != Defaults {
         audit.assert_nothing_lost();
     }
     100.0 * audit.lost as f64 / audit.acknowledged as f64
 }
 
-fn bytes_in_kafka(bench: &Bench, pipeline: &Pipeline) -> u64 {
-    let partitions = pipeline.topic.leaders().into_keys();
+fn bytes_in_kafka(bench: &Bench, topic: &Topic) -> u64 {
+    let partitions = topic.leaders().into_keys();
     let folders =
-        partitions.map(|partition| bench.data.path().join(format!("kafka-0.data/{}-{partition}", pipeline.topic.name)));
+        partitions.map(|partition| bench.data.path().join(format!("kafka-0.data/{}-{partition}", topic.name)));
     let files = folders.flat_map(|folder| std::fs::read_dir(folder).unwrap()).map(|entry| entry.unwrap().path());
     files
         .filter(|path| path.extension().is_some_and(|kind| kind == "log"))
@@ -119,33 +142,40 @@ fn bytes_in_kafka(bench: &Bench, pipeline: &Pipeline) -> u64 {
         .sum()
 }
 
+pub fn total_cpu_row(signal: Signal) -> String {
+    format!("**CPU, µs per {}**", signal.item())
+}
+
 pub fn measure(bench: &Bench, contender: Contender, workload: &Workload, figures: &mut Figures) {
-    let (pipeline, spans) = (bench.topic(12), workload.spans() as f64);
+    let pipeline = bench.topic_for(workload.signal, 12);
+    let count = workload.items() as f64;
     let (gateway, consumer, delivery) = if contender == Floor {
         let (producer, consumer) = floor::run(&pipeline.topic, workload);
         (producer, consumer, None)
     } else {
-        let gateway = ingest(contender, &pipeline, &workload.requests);
+        let gateway = ingest_in_runs(contender, &pipeline, &workload.requests, workload.requests_per_sender);
         let (consumer, bytes, lost) = drain_and_audit(contender, &pipeline, workload, Reply::Accept);
         (gateway, consumer, Some((bytes, lost)))
     };
     let [ingest, drain] = [&gateway, &consumer]
-        .map(|usage| format!("{:.2} µs, {:.0} MiB", usage.cpu_seconds * 1e6 / spans, usage.peak_mib));
+        .map(|usage| format!("{:.2} µs, {:.0} MiB", usage.cpu_seconds * 1e6 / count, usage.peak_mib));
     eprintln!("{}: gateway {ingest}; consumer {drain}", contender.name());
-    let mut add = |row, value| figures.add(contender.name(), row, value);
-    add("**CPU, µs per span**", (gateway.cpu_seconds + consumer.cpu_seconds) * 1e6 / spans);
-    add(GATEWAY_CPU, gateway.cpu_seconds * 1e6 / spans);
-    add(CONSUMER_CPU, consumer.cpu_seconds * 1e6 / spans);
-    add("Ingest, thousand spans/s", spans / gateway.wall_seconds / 1e3);
-    add("Drain, thousand spans/s", spans / consumer.wall_seconds / 1e3);
-    add("Bytes per span in Kafka", bytes_in_kafka(bench, &pipeline) as f64 / spans);
+    let item = workload.signal.item();
+    let items = workload.signal.items();
+    let mut add = |row: &str, value| figures.add(contender.name(), row, value);
+    add(&total_cpu_row(workload.signal), (gateway.cpu_seconds + consumer.cpu_seconds) * 1e6 / count);
+    add(&GATEWAY_CPU.replace("span", item), gateway.cpu_seconds * 1e6 / count);
+    add(&CONSUMER_CPU.replace("span", item), consumer.cpu_seconds * 1e6 / count);
+    add(&format!("Ingest, thousand {items}/s"), count / gateway.wall_seconds / 1e3);
+    add(&format!("Drain, thousand {items}/s"), count / consumer.wall_seconds / 1e3);
+    add(&format!("Bytes per {item} in Kafka"), bytes_in_kafka(bench, &topic(&pipeline)) as f64 / count);
     if let Some((bytes, lost)) = delivery {
-        add("Bytes per span to the backend", bytes as f64 / spans);
+        add(&format!("Bytes per {item} to the backend"), bytes as f64 / count);
         add("Gateway peak memory, MiB", gateway.peak_mib);
         add("Consumer peak memory, MiB", consumer.peak_mib);
-        add(LOST, lost);
+        add(if workload.signal == Signal::Traces { LOST } else { "Lost, %" }, lost);
     }
-    pipeline.topic.delete();
+    topic(&pipeline).delete();
 }
 
 pub fn run(bench: &Bench, workload: &Workload) -> Figures {
@@ -165,7 +195,7 @@ pub fn slow_backend(bench: &Bench, workload: &Workload, delay: Duration) {
         for contender in bench.turns(&[Spanferry, Collector]) {
             pipeline.new_group();
             let (usage, ..) = drain_and_audit(contender, &pipeline, workload, Reply::AcceptAfter(delay));
-            figures.add(contender.name(), row, workload.spans() as f64 / usage.wall_seconds / 1e3);
+            figures.add(contender.name(), row, workload.items() as f64 / usage.wall_seconds / 1e3);
         }
         pipeline.topic.delete();
     }
@@ -173,7 +203,7 @@ pub fn slow_backend(bench: &Bench, workload: &Workload, delay: Duration) {
 }
 
 pub fn spool(bench: &Bench, workload: &Workload) {
-    let (mut figures, spans) = (Figures::default(), workload.spans() as f64);
+    let (mut figures, spans) = (Figures::default(), workload.items() as f64);
     for run in 0..bench.runs {
         let (normal, spooled) = (bench.topic(12), bench.topic(12));
         let up = ingest(Spanferry, &normal, &workload.requests);
