@@ -2,6 +2,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use spanferry_schema::tags::kind_name;
@@ -9,7 +10,7 @@ use spanferry_schema::{Batch, Outage, Signal, StoreError, Stored, Storer, TraceI
 use tokio::sync::Semaphore;
 
 use crate::cells::{key, nanos};
-use crate::database::{Cell, Database, Postgres, Sqlite};
+use crate::database::{Cell, Database, Postgres, READ_VERSION, Sqlite, WITH_LOGS};
 use crate::origin::OriginDecoder;
 use crate::query::unix_nanos;
 use crate::rows::{self, SELECT_SPANS};
@@ -29,6 +30,7 @@ const DELETE_OLDEST: [&str; 2] = [
 pub struct Store {
     pub(crate) database: Arc<dyn Database>,
     log_writers: Arc<Semaphore>,
+    has_log_table: Arc<AtomicBool>,
 }
 
 /// A span name that a service has used.
@@ -57,7 +59,21 @@ fn unix_seconds(time: SystemTime) -> i64 {
 
 impl Store {
     fn new(database: impl Database + 'static) -> Self {
-        Self { log_writers: Arc::new(Semaphore::new(database.log_writers())), database: Arc::new(database) }
+        Self {
+            log_writers: Arc::new(Semaphore::new(database.log_writers())),
+            has_log_table: Arc::default(),
+            database: Arc::new(database),
+        }
+    }
+
+    /// Another process may add it at any time.
+    pub(crate) async fn has_log_table(&self) -> Result<bool, Error> {
+        if !self.has_log_table.load(Ordering::Relaxed) {
+            let rows = self.database.select(READ_VERSION.into(), vec![]).await?;
+            let is_there = rows.iter().flatten().any(|version| version.int() >= WITH_LOGS as i64);
+            self.has_log_table.fetch_or(is_there, Ordering::Relaxed);
+        }
+        Ok(self.has_log_table.load(Ordering::Relaxed))
     }
 
     /// Opens the file, creating or migrating it as needed. Blocks.
@@ -126,7 +142,8 @@ impl Store {
     pub async fn expire(&self, age: Duration) -> Result<u64, Error> {
         let cutoff = vec![Cell::Int(SystemTime::now().checked_sub(age).map_or(0, unix_seconds))];
         let mut deleted = 0;
-        for oldest in DELETE_OLDEST {
+        let tables = if self.has_log_table().await? { 2 } else { 1 };
+        for oldest in &DELETE_OLDEST[..tables] {
             while let count @ 1.. = self.database.change(oldest, cutoff.clone()).await? {
                 deleted += count;
             }
@@ -151,6 +168,9 @@ impl Storer for Store {
             Signal::Logs => {
                 // However many batches of logs there are, spans wait for one short transaction at most.
                 let _turn = self.log_writers.acquire().await;
+                if !self.has_log_table().await.map_err(unavailable)? && !batch.is_empty() {
+                    self.database.migrate(WITH_LOGS).await.map_err(unavailable)?;
+                }
                 for inserts in logs::rows::transactions(&batch, unix_nanos(SystemTime::now())).map_err(rejected)? {
                     self.database.insert(inserts).await.map_err(unavailable)?;
                 }

@@ -67,6 +67,7 @@ fn conformance(store: &Store) {
     retention(store);
     repeats(store);
     records_without_a_time(store);
+    lines_of_the_same_second(store);
     awkward_content(store);
     paging(store);
     assert_eq!(Vec::from_iter(Signal::ALL.iter().map(|&signal| store.takes(signal))), [true, true, false]);
@@ -138,6 +139,12 @@ fn repeats(store: &Store) {
     let halves = with_twins("halved").halves();
     halves.iter().chain(&halves).for_each(|half| keep(store, half));
     assert_eq!(bodies(store, "halved"), expected);
+}
+
+fn lines_of_the_same_second(store: &Store) {
+    let line = LogRecord { time_unix_nano: 1_700_000_000_000_000_000, ..log(0, "Failed password for root") };
+    (0..3).for_each(|_| keep(store, &logs_of("syslog", vec![line.clone()])));
+    assert_eq!(bodies(store, "syslog").len(), 3);
 }
 
 fn records_without_a_time(store: &Store) {
@@ -245,6 +252,23 @@ fn a_sqlite_of_each_version_opens_whole_and_takes_logs() {
         assert_opens_whole(&Store::sqlite(&path).unwrap(), logs);
         assert_opens_whole(&Store::sqlite(&path).unwrap(), 3);
     }
+}
+
+#[test]
+fn a_store_keeps_the_version_of_earlier_releases_until_its_first_log_record() {
+    let scratch = Scratch::new().unwrap();
+    let path = scratch.path().join("spans.db");
+    let store = Store::sqlite(&path).unwrap();
+    let version = || -> i64 {
+        let connection = rusqlite::Connection::open(&path).unwrap();
+        connection.query_row("SELECT MAX(version) FROM spanferry_schema", [], |row| row.get(0)).unwrap()
+    };
+    put(&store, &of("web", vec![span(1, 1, 0, "a", 100)]));
+    RUNTIME.block_on(store.expire(Duration::from_secs(60))).unwrap();
+    assert!(bodies(&store, "checkout").is_empty());
+    assert_eq!(version(), 1);
+    keep(&Store::sqlite(&path).unwrap(), &sample());
+    assert_eq!((version(), bodies(&store, "checkout").len()), (2, 3));
 }
 
 #[test]

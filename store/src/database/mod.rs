@@ -13,6 +13,9 @@ use crate::Error;
 
 /// One script per schema version. Released ones are never edited. `BYTES` and `ROW_ID` stand for each dialect's types.
 const MIGRATIONS: &[&str] = &[include_str!("1.sql"), include_str!("2.sql")];
+/// A database stays at this version until it gets its first log record, so that earlier releases can still open it.
+const WITHOUT_LOGS: usize = 1;
+pub const WITH_LOGS: usize = 2;
 /// How long one statement or transaction may take.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -57,22 +60,23 @@ pub trait Database: Send + Sync {
     /// Returns how many rows changed.
     async fn change(&self, sql: &'static str, parameters: Row) -> Result<u64, Error>;
 
+    /// Brings the schema to at least this version.
+    async fn migrate(&self, version: usize) -> Result<(), Error>;
+
     /// How many inserts of logs may run at once, so that spans still get their turn soon.
     fn log_writers(&self) -> usize;
 }
 
-/// The scripts that bring a database of `version` up to date.
-fn migrations(version: i64, bytes: &str, row_id: &str) -> Result<String, Error> {
-    let missing = usize::try_from(version)
-        .ok()
-        .and_then(|version| MIGRATIONS.get(version..))
-        .ok_or(Error::NewerSchema(version))?;
+/// The scripts that bring a database of `version` up to `target`.
+fn migrations(version: i64, target: usize, bytes: &str, row_id: &str) -> Result<String, Error> {
+    let applied = usize::try_from(version).ok().filter(|&applied| applied <= MIGRATIONS.len());
+    let missing = MIGRATIONS.get(applied.ok_or(Error::NewerSchema(version))?..target).unwrap_or_default();
     if missing.is_empty() {
         return Ok(String::new());
     }
     let script = missing.concat().replace("BYTES", bytes).replace("ROW_ID", row_id);
-    Ok(format!("{script} INSERT INTO spanferry_schema VALUES ({});", MIGRATIONS.len()))
+    Ok(format!("{script} INSERT INTO spanferry_schema VALUES ({target});"))
 }
 
 const CREATE_VERSION: &str = "CREATE TABLE IF NOT EXISTS spanferry_schema (version BIGINT NOT NULL)";
-const READ_VERSION: &str = "SELECT COALESCE(MAX(version), 0) FROM spanferry_schema";
+pub const READ_VERSION: &str = "SELECT COALESCE(MAX(version), 0) FROM spanferry_schema";

@@ -12,7 +12,7 @@ use tokio_postgres::types::ToSql;
 use tokio_postgres::{Config, Transaction};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::{CREATE_VERSION, Cell, Database, Insert, READ_VERSION, Row, TIMEOUT, migrations};
+use super::{CREATE_VERSION, Cell, Database, Insert, READ_VERSION, Row, TIMEOUT, WITHOUT_LOGS, migrations};
 use crate::Error;
 
 const CONNECTIONS: usize = 12;
@@ -54,7 +54,7 @@ impl Postgres {
         let mut client =
             tokio::time::timeout(TIMEOUT, self.pool.get()).await.map_err(timed_out)?.map_err(Error::database)?;
         let attempt = async {
-            self.migrated.get_or_try_init(|| migrate(&mut client)).await?;
+            self.migrated.get_or_try_init(|| migrate(&mut client, WITHOUT_LOGS)).await?;
             work(&mut client).await.map_err(Error::database)
         };
         let outcome = tokio::time::timeout(TIMEOUT, attempt).await;
@@ -75,10 +75,10 @@ fn tls(ca: Option<&Path>) -> Result<MakeRustlsConnect, Error> {
     Ok(MakeRustlsConnect::new(builder.with_root_certificates(roots).with_no_client_auth()))
 }
 
-async fn migrate(client: &mut tokio_postgres::Client) -> Result<(), Error> {
+async fn migrate(client: &mut tokio_postgres::Client, target: usize) -> Result<(), Error> {
     // A role that may only read or write must get by on a schema that is up to date.
     if let Ok(row) = client.query_one(READ_VERSION, &[]).await
-        && migrations(row.try_get(0).map_err(Error::database)?, "", "")?.is_empty()
+        && migrations(row.try_get(0).map_err(Error::database)?, target, "", "")?.is_empty()
     {
         return Ok(());
     }
@@ -89,6 +89,7 @@ async fn migrate(client: &mut tokio_postgres::Client) -> Result<(), Error> {
     };
     let script = migrations(
         version.await.map_err(Error::database)?,
+        target,
         "BYTEA",
         "BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY",
     )?;
@@ -156,6 +157,10 @@ impl Database for Postgres {
 
     async fn change(&self, sql: &'static str, parameters: Row) -> Result<u64, Error> {
         self.with(async move |client| client.execute(sql, &borrowed(&parameters)).await).await
+    }
+
+    async fn migrate(&self, version: usize) -> Result<(), Error> {
+        self.with(async move |client| Ok(migrate(client, version).await)).await?
     }
 
     fn log_writers(&self) -> usize {

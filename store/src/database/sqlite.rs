@@ -9,7 +9,7 @@ use rusqlite::{Connection, OpenFlags, ToSql, TransactionBehavior, params_from_it
 use spanferry_schema::async_trait;
 use tokio::sync::Semaphore;
 
-use super::{CREATE_VERSION, Cell, Database, Insert, READ_VERSION, Row, TIMEOUT, migrations};
+use super::{CREATE_VERSION, Cell, Database, Insert, READ_VERSION, Row, TIMEOUT, WITHOUT_LOGS, migrations};
 use crate::Error;
 
 const READERS: usize = 4;
@@ -39,7 +39,7 @@ impl Sqlite {
         let tuning = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -65536;
                       PRAGMA wal_autocheckpoint = 16000; PRAGMA journal_size_limit = 134217728;";
         writer.execute_batch(tuning).map_err(|error| unusable(&error))?;
-        migrate(&mut writer)?;
+        migrate(&mut writer, WITHOUT_LOGS)?;
         Ok(Self {
             path: path.to_owned(),
             writer: Arc::new(writer.into()),
@@ -63,11 +63,11 @@ fn connect(path: &Path) -> rusqlite::Result<Connection> {
     connection.busy_timeout(TIMEOUT / 3).map(|()| connection)
 }
 
-fn migrate(connection: &mut Connection) -> Result<(), Error> {
+fn migrate(connection: &mut Connection, target: usize) -> Result<(), Error> {
     let script = |connection: &Connection| {
         connection.execute_batch(CREATE_VERSION).map_err(Error::database)?;
         let version = connection.query_row(READ_VERSION, [], |row| row.get(0)).map_err(Error::database)?;
-        migrations(version, "BLOB", "INTEGER PRIMARY KEY")
+        migrations(version, target, "BLOB", "INTEGER PRIMARY KEY")
     };
     // Asked first without the write lock, so that a query does not wait for a busy writer.
     if script(connection)?.is_empty() {
@@ -119,6 +119,10 @@ impl Database for Sqlite {
             Ok(connection.execute(&sql.replace('$', "?"), params_from_iter(parameters))? as u64)
         })
         .await
+    }
+
+    async fn migrate(&self, version: usize) -> Result<(), Error> {
+        self.write(move |connection| Ok(migrate(connection, version))).await?
     }
 
     fn log_writers(&self) -> usize {

@@ -88,6 +88,9 @@ impl Store {
     pub async fn logs(&self, query: &LogQuery) -> Result<Page<StoredLog>, Error> {
         let mut candidates = Candidates::new(self, query)?;
         let mut logs = Vec::new();
+        if !self.has_log_table().await? {
+            return Ok(Page { items: logs, next: None });
+        }
         while logs.len() < candidates.limit
             && let Some(log) = candidates.next_match().await?
         {

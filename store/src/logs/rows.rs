@@ -46,8 +46,9 @@ pub fn transactions(batch: &Batch, now: u64) -> Result<Vec<Vec<Insert>>, Error> 
         let origin = origins.add(&item)?;
         let heading = Heading::decode(item.span).map_err(Error::database)?;
         let time = own_time(heading.time, heading.observed_time);
-        // Without a time, the same line from tomorrow would look like a repeat, so every copy is kept.
-        let distinction = if time.is_some() { twin.to_bytes() } else { (index as u64).to_le_bytes() };
+        // Without a time finer than seconds, the same line may well have been written twice, so every copy is kept.
+        let is_timed_finely = [heading.time, heading.observed_time].iter().any(|time| time % NANOS_PER_SECOND != 0);
+        let distinction = if is_timed_finely { twin.to_bytes() } else { now.wrapping_add(index as u64).to_le_bytes() };
         let severity = Severity::of(heading.severity_number, &heading.severity_text);
         rows.push(vec![
             nanos(time.unwrap_or(now)),
