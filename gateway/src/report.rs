@@ -80,7 +80,7 @@ impl Reporter {
             self.report(REQUEST_REPAIRED, "not_utf8", 1, cause);
         }
         if repairs.values {
-            let cause = "a JSON value does not fit its type, and was kept as nearly as possible; check the exporter";
+            let cause = "a value does not fit its type, and was kept as nearly as possible; check the exporter";
             self.report(REQUEST_REPAIRED, "wrong_type", 1, cause);
         }
     }

@@ -77,8 +77,7 @@ impl Batch {
     pub fn parse_as(signal: Signal, request: impl Into<Bytes>) -> Result<Parsed, DecodeError> {
         let bytes = request.into();
         let mut scanner = Scanner::new(signal);
-        let Scanned { refused, repaired } = scanner.scan(&bytes)?;
-        let repairs = Repairs { text: repaired.is_some(), ..Repairs::default() };
+        let Scanned { refused, repaired, repairs } = scanner.scan(&bytes)?;
         let batch = Self {
             signal,
             bytes: repaired.map_or(bytes, Bytes::from),

@@ -41,8 +41,7 @@ impl Merger {
     /// Validates a record's value and adds its spans. An error adds none.
     pub fn push(&mut self, record: &[u8]) -> Result<Merged, DecodeError> {
         let before = self.scanner.items.len();
-        let Scanned { refused, repaired } = self.scanner.scan(record)?;
-        let repairs = Repairs { text: repaired.is_some(), ..Repairs::default() };
+        let Scanned { refused, repaired, repairs } = self.scanner.scan(record)?;
         let record = repaired.as_deref().unwrap_or(record);
         let added = &mut self.scanner.items[before..];
         for (position, span) in (0..).zip(added.iter_mut()) {

@@ -11,7 +11,8 @@ use crate::wire::{self, DELIMITED, Reader};
 pub struct Repairs {
     /// Bytes of a string were not UTF-8, and became U+FFFD.
     pub text: bool,
-    /// A value in OTLP JSON did not fit its field's type, and was kept as nearly as possible.
+    /// A value in OTLP JSON did not fit its field's type and was kept as nearly as possible, or a log record or an
+    /// exemplar lost an invalid ID.
     pub values: bool,
 }
 
@@ -22,9 +23,15 @@ impl Repairs {
     }
 }
 
-/// A copy of a protobuf request in which every string is UTF-8. Other faults are left for validation to find.
+/// Whether an invalid ID counts as none, as OTLP asks for log records. A span cannot do without its own.
+pub fn drops_bad_ids(signal: Signal) -> bool {
+    signal != Signal::Traces
+}
+
+/// A copy of a protobuf request in which every string is UTF-8, and without the IDs that can be dropped. Other faults
+/// are left for validation to find.
 #[cold]
-pub fn text(signal: Signal, request: &[u8]) -> Vec<u8> {
+pub fn copy(signal: Signal, request: &[u8]) -> Vec<u8> {
     let mut out = Vec::with_capacity(request.len() + 64);
     copy_message(signal, signal.tables().request, request, 0, &mut out);
     out
@@ -37,6 +44,9 @@ fn copy_message(signal: Signal, schema: &Message, bytes: &[u8], depth: u32, out:
         let whole_field = &rest[..rest.len() - reader.rest().len()];
         rest = reader.rest();
         let kind = kind_of(signal, schema, field.number).filter(|_| field.wire_type == DELIMITED);
+        if matches!(kind, Some(Kind::Id(length)) if field.value.len() != length) && drops_bad_ids(signal) {
+            continue;
+        }
         if let Some(Kind::String) = kind {
             wire::put_delimited(out, field.number, String::from_utf8_lossy(field.value).as_bytes());
         } else if let Some(inner) = kind.and_then(Kind::message)

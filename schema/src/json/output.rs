@@ -79,7 +79,7 @@ impl Output {
     pub fn parse(self) -> Result<Parsed, DecodeError> {
         let mut parsed = Batch::parse_as(self.signal, self.bytes)?;
         parsed.refused = Refusal::join(self.refused, parsed.refused);
-        parsed.repairs.values = self.has_repaired_value;
+        parsed.repairs.values |= self.has_repaired_value;
         Ok(parsed)
     }
 }

@@ -8,7 +8,7 @@ use super::nearest::{self, Plain, is_any_value};
 use super::output::Output;
 use super::scalar::{self, Scalar};
 use crate::descriptor::{Field, Kind, Message};
-use crate::{Batch, DecodeError, Parsed, Signal, text, wire};
+use crate::{Batch, DecodeError, Parsed, Signal, repair, text, wire};
 
 impl Batch {
     /// Like [`Batch::parse`], for OTLP JSON. A value that does not fit its type is kept as nearly as possible,
@@ -268,7 +268,8 @@ impl Value<'_> {
         if scalar::write(&mut self.out.bytes, number, field.kind, value).is_some() {
             return Ok(());
         }
-        if nearest::write(&mut self.out.bytes, parent, number, field.kind, value).is_none() {
+        let is_dropped = matches!(field.kind, Kind::Id(_)) && repair::drops_bad_ids(self.out.signal);
+        if !is_dropped && nearest::write(&mut self.out.bytes, parent, number, field.kind, value).is_none() {
             return self.unusable(value.into());
         }
         self.out.has_repaired_value = true;

@@ -10,7 +10,7 @@ use crate::descriptor::{LEGACY_SCOPE_FIELD, Message};
 use crate::limits::MAX_ENVELOPES;
 use crate::validate::ITEM_DEPTH;
 use crate::wire::{DELIMITED, Field, Reader};
-use crate::{DecodeError, Refusal, Signal, SpanId, TraceId, repair, validate};
+use crate::{DecodeError, Refusal, Repairs, Signal, SpanId, TraceId, repair, validate};
 
 /// Keeps every position within 32 bits.
 const MAX_REQUEST_BYTES: usize = 1 << 30;
@@ -39,15 +39,16 @@ type Enclosing = Result<Parents, DecodeError>;
 struct Findings {
     refusal: Option<Refusal>,
     bad_envelope: Option<DecodeError>,
-    /// Whether an item was refused for a string that is not UTF-8.
-    has_bad_text: bool,
+    /// What items were refused for that a repair may cure.
+    repairs: Repairs,
 }
 
 /// What a scan has to tell, besides the items that it appended.
 pub struct Scanned {
     pub refused: Option<Refusal>,
-    /// If the request had strings that are not UTF-8, the repaired copy. The items lie in that.
+    /// If the request needed repairs, the repaired copy. The items lie in that.
     pub repaired: Option<Vec<u8>>,
+    pub repairs: Repairs,
 }
 
 impl Findings {
@@ -59,7 +60,8 @@ impl Findings {
 
     #[cold]
     fn refuse(&mut self, describe: impl FnOnce() -> String, verdict: &str, error: &DecodeError) {
-        self.has_bad_text |= matches!(error, DecodeError::NotUtf8(_));
+        self.repairs.text |= matches!(error, DecodeError::NotUtf8(_));
+        self.repairs.values |= matches!(error, DecodeError::IdLength { .. });
         Refusal::count(&mut self.refusal, || format!("{} {verdict}: {error}", describe()));
     }
 }
@@ -79,13 +81,15 @@ impl Scanner {
     fn scan_and_repair(&mut self, request: &[u8]) -> Result<Scanned, DecodeError> {
         let before = self.items.len();
         let findings = self.scan_request(request)?;
-        if !findings.has_bad_text {
-            return Ok(Scanned { refused: findings.refusal, repaired: None });
+        let repairs =
+            Repairs { values: findings.repairs.values && repair::drops_bad_ids(self.signal), ..findings.repairs };
+        if !repairs.any() {
+            return Ok(Scanned { refused: findings.refusal, repaired: None, repairs });
         }
         self.items.truncate(before);
-        let repaired = repair::text(self.signal, request);
+        let repaired = repair::copy(self.signal, request);
         let findings = self.scan_request(&repaired)?;
-        Ok(Scanned { refused: findings.refusal, repaired: Some(repaired) })
+        Ok(Scanned { refused: findings.refusal, repaired: Some(repaired), repairs })
     }
 
     /// Forgets everything that was scanned.

@@ -109,14 +109,29 @@ fn assert_only_one_is_refused(signal: Signal, with: &[Vec<u8>], without: &[Vec<u
 fn an_invalid_log_record_is_named_without_its_body_and_costs_no_other() {
     let good = delimited(5, &delimited(1, b"secret"));
     for (fault, cause) in [
-        (delimited(9, &[1; 5]), "`traceId` has 5 bytes instead of 16"),
-        (delimited(10, &[1; 16]), "`spanId` has 16 bytes instead of 8"),
         (delimited(1, b"noon"), "`timeUnixNano` has the wrong protobuf wire type"),
         (vec![0x1a, 9], "ends in the middle of a field"),
     ] {
         let with = [good.clone(), [good.clone(), fault].concat(), good.clone()];
         assert_only_one_is_refused(Signal::Logs, &with, &[good.clone(), good.clone()], cause);
     }
+}
+
+#[test]
+fn an_invalid_id_of_a_log_record_or_an_exemplar_counts_as_none() {
+    let body = delimited(5, &delimited(1, b"kept"));
+    let record = [body.clone(), delimited(9, &[1; 5]), delimited(10, &[1; 16])].concat();
+    let with_exemplar = |exemplar: &[u8]| metric(7, &[&delimited(5, exemplar)]);
+    let cases =
+        [(Signal::Logs, record, body), (Signal::Metrics, with_exemplar(&delimited(5, &[1; 3])), with_exemplar(&[]))];
+    for (signal, sent, kept) in cases {
+        let parsed = Batch::parse_as(signal, request_of(&[sent])).unwrap();
+        assert!(parsed.refused.is_none() && parsed.repairs.values);
+        assert_eq!(parsed.batch.otlp()[..], request_of(&[kept]));
+    }
+    let json = br#"{"resourceLogs":[{"scopeLogs":[{"logRecords":[{"traceId":"0"},{"spanId":"no hex!"}]}]}]}"#;
+    let parsed = Batch::parse_json_as(Signal::Logs, json).unwrap();
+    assert!(parsed.batch.len() == 2 && parsed.repairs.values);
 }
 
 /// A metric of the kind that has this field number.
@@ -129,7 +144,6 @@ fn metric(kind: u32, points: &[&[u8]]) -> Vec<u8> {
 fn an_invalid_point_costs_no_other_of_its_metric() {
     for (kind, bad, cause) in [
         (5, vec![0x18, 1], "in \"m\" is invalid: `timeUnixNano` has the wrong protobuf wire type"),
-        (7, delimited(5, &delimited(5, &[1; 3])), "`traceId` has 3 bytes instead of 16"),
         (9, delimited(6, &[0; 9]), "ends in the middle of a field"),
         (10, delimited(8, &delimited(2, &[0x80])), "ends in the middle of a field"),
     ] {
