@@ -22,13 +22,16 @@ use std::process::ExitCode;
 
 use command_line::{Cli, Command};
 
+/// The parser's own code for that.
+const WRONG_USAGE: u8 = 2;
+
 fn main() -> ExitCode {
     match run(command_line::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if output::is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
             logging::fatal(&error);
-            ExitCode::FAILURE
+            if error.is::<args::NoBackend>() { ExitCode::from(WRONG_USAGE) } else { ExitCode::FAILURE }
         }
     }
 }

@@ -68,3 +68,12 @@ fn errors_do_not_repeat_secrets() {
     ];
     assert!(messages.iter().all(|message| !message.contains("hunter2")), "{messages:?}");
 }
+
+#[test]
+fn a_missing_backend_is_wrong_usage() {
+    for command in [&["consume"][..], &["replay", "--since", "1h"], &["dlq", "replay"]] {
+        let mut process = Command::new(env!("CARGO_BIN_EXE_spanferry"));
+        let output = process.args(command).args(["--brokers", "127.0.0.1:1"]).env_clear().output().unwrap();
+        assert!(output.status.code() == Some(2) && String::from_utf8_lossy(&output.stderr).contains("--backend"));
+    }
+}

@@ -1,3 +1,4 @@
+use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -87,6 +88,18 @@ enum Codec {
     Zstd,
 }
 
+/// It ends the process as any other missing flag does.
+#[derive(Debug)]
+pub struct NoBackend(Signal);
+
+impl fmt::Display for NoBackend {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "name the backend with {}", flag_for(self.0, "backend"))
+    }
+}
+
+impl std::error::Error for NoBackend {}
+
 #[derive(Clone)]
 pub struct Backend {
     /// The consumer group that feeds it.
@@ -167,6 +180,7 @@ impl BackendArgs {
 
     /// The signal's only backend, or that of `group`.
     pub fn open_one(&self, signal: Signal, group: &str) -> anyhow::Result<Backend> {
+        ensure!(self.is_given(signal), NoBackend(signal));
         let target = targets::choose(&self.targets_for(signal), group)?;
         let storer = self.open(signal, &target, &mut Vec::new())?.with_context(|| cannot_take(signal))?;
         Ok(Backend { group: target.group.unwrap_or(group).into(), storer })
@@ -179,7 +193,7 @@ impl BackendArgs {
             let named = self.targets_for(signal);
             let mut storers = Vec::new();
             if named.is_empty() {
-                let data = data.with_context(|| format!("name the backend with {}", flag_for(signal, "backend")))?;
+                let data = data.ok_or(NoBackend(signal))?;
                 let store = open_once(&mut backends.stores, "", || Ok(Some(Store::sqlite(data.database())?)))?;
                 storers.push((group.to_owned(), store.filter(|store| store.takes(signal))));
             }

@@ -19,7 +19,7 @@ mod writer;
 use clap::{Arg, Args, ValueEnum};
 
 pub use self::admin::{AdminArgs, ServiceArgs};
-pub use self::backend::{Backend, BackendArgs, RetentionArgs, open_store};
+pub use self::backend::{Backend, BackendArgs, NoBackend, RetentionArgs, open_store};
 pub use self::data::{DataArgs, DataDir, state_dir};
 pub use self::delivery::DeliveryArgs;
 pub use self::kafka::{GroupArgs, KafkaArgs};
