@@ -12,6 +12,7 @@ use spanferry_schema::{Outage, Refusal, StoreError, Stored, grpc, response};
 use tonic::Code;
 use tonic_types::StatusExt;
 
+use crate::refusals::{MIMIR, MIMIR_OUT_OF_ORDER};
 use crate::success::{self, Shape};
 
 /// A real answer is a few hundred bytes. The rest of a longer one is not read.
@@ -40,6 +41,10 @@ impl Answer {
             413 => return Err(StoreError::TooLarge(reason)),
             // How the Collector and Jaeger say 413.
             400 if message.contains("body too large") => return Err(StoreError::TooLarge(reason)),
+            // Older versions of Mimir say so after they have stored the other samples.
+            400 if message.contains(MIMIR_OUT_OF_ORDER) => {
+                return Ok(self.stored(Some(Refusal { spans: 0, reason: message })));
+            }
             400 | 409 | 422 => return Err(StoreError::Rejected(reason)),
             429 => Outage::Throttled,
             503 if self.retry_after().is_some() => Outage::Throttled,
@@ -59,7 +64,12 @@ impl Answer {
             Err(_) if is_protobuf => response::from_protobuf(&self.body),
             json => json,
         };
-        Ok(self.stored(refused.unwrap_or_default()))
+        // Some versions of Mimir say why they have refused samples, but give their count as 0.
+        let uncounted = || {
+            let text = String::from_utf8_lossy(&self.body);
+            text.contains(MIMIR).then(|| Refusal { spans: 0, reason: text.into_owned() })
+        };
+        Ok(self.stored(refused.unwrap_or_default().or_else(uncounted)))
     }
 
     /// Its shape, if it is a success that no protocol of ours has.

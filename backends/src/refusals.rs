@@ -2,10 +2,21 @@
 
 use spanferry_schema::StoreError;
 
+/// What each of Mimir's messages names its cause with.
+pub const MIMIR: &str = "err-mimir-";
+pub const MIMIR_OUT_OF_ORDER: &str = "err-mimir-sample-out-of-order";
 /// The words of Prometheus and of Mimir for a sample that is older than its series' newest.
-const OUT_OF_ORDER: [&str; 2] = ["out of order sample", "err-mimir-sample-out-of-order"];
+const OUT_OF_ORDER: [&str; 2] = ["out of order sample", MIMIR_OUT_OF_ORDER];
 /// Prometheus answers these with a 500, although no retry can change them. The first is about delta metrics.
-const UNSUPPORTED: [&str; 2] = ["invalid temporality and type combination", "resulted in empty name"];
+const UNSUPPORTED: [&str; 7] = [
+    "invalid temporality and type combination",
+    "resulted in empty name",
+    "resulted in invalid name",
+    "label name is empty",
+    "contains only underscores",
+    "unsupported exemplar value type",
+    "cannot convert exponential to native histogram",
+];
 
 /// A refusal of metrics that waiting cannot cure. The backend has to be up to give it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -39,6 +50,8 @@ pub fn is_not_served(error: &StoreError) -> bool {
 
 #[cfg(test)]
 mod tests {
+    use spanferry_schema::{Refusal, response};
+
     use super::*;
     use crate::answer::Answer;
 
@@ -50,12 +63,25 @@ mod tests {
     fn the_answers_of_prometheus_are_told_apart() {
         let delta = "invalid temporality and type combination for metric \"orders\"";
         assert_eq!(MetricsRefusal::of(&error(400, "out of order sample\n")), Some(MetricsRefusal::OutOfOrder));
-        assert_eq!(MetricsRefusal::of(&error(500, delta)), Some(MetricsRefusal::Unsupported));
+        for body in [delta, "label name is empty", "normalization for label name \"__\" resulted in invalid name \"_\""]
+        {
+            assert_eq!(MetricsRefusal::of(&error(500, body)), Some(MetricsRefusal::Unsupported));
+        }
         let both = format!("out of order sample\n{delta}");
         assert_eq!(MetricsRefusal::of(&error(400, &both)), Some(MetricsRefusal::Unsupported));
         // A wider out-of-order window cures the first, so it has to wait.
         for (status, body) in [(400, "out of bounds"), (503, "out of order sample"), (500, "")] {
             assert_eq!(MetricsRefusal::of(&error(status, body)), None);
+        }
+    }
+
+    #[test]
+    fn what_mimir_has_stored_in_part_is_a_partial_success_whatever_its_count_or_status() {
+        let message = "a more recent sample was ingested (err-mimir-sample-out-of-order)";
+        let uncounted = response::to_protobuf(Some(&Refusal { spans: 0, reason: message.into() }));
+        for (status, body) in [(200, uncounted), (400, message.into())] {
+            let stored = Answer { status: status.try_into().unwrap(), body, ..Answer::default() }.judge_http().unwrap();
+            assert!(stored.refused.unwrap().reason.ends_with(message));
         }
     }
 

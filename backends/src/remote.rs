@@ -124,7 +124,9 @@ impl Remote {
         let stored = answer.judge_http()?;
         let is_new =
             |shape: &Shape| !self.trusts_any_2xx && !self.trusted_shapes.lock().contains(shape, Instant::now());
-        let Some(shape) = answer.unusual_shape().filter(is_new) else { return Ok(stored) };
+        let Some(shape) = answer.unusual_shape().filter(|shape| answer.status.is_success() && is_new(shape)) else {
+            return Ok(stored);
+        };
         for _ in 0..MALFORMED_REQUESTS {
             let to_malformed = self.post(MALFORMED_REQUEST.into(), forwarded).await?;
             if to_malformed.refuses_as_malformed() {
