@@ -16,6 +16,8 @@ use crate::write::{Unwritten, split, value_room, write};
 /// How much is on its way to Kafka at once.
 pub const ROUND_BYTES: usize = 4 << 20;
 const LEAST_BURST_BYTES: usize = 32 << 10;
+/// How many entries of metrics are looked through for those that can go together.
+const LOOK_AHEAD: usize = 256;
 /// How often a span must be refused alone, with a control record accepted each time, to be set aside.
 const REFUSALS_TO_SET_ASIDE: u32 = 3;
 
@@ -128,18 +130,19 @@ impl<'a> Round<'a> {
         self.disk.signal().is_ordered()
     }
 
-    /// Takes out the metrics from the first piece that has a key of an earlier one, which may yet fail.
+    /// Takes out the metrics that have a key of an earlier piece, which may yet fail.
     fn take_later(&mut self) -> VecDeque<Piece> {
         let mut seen = HashSet::new();
-        let mut has_only_new_keys = |(batch, _): &&Piece| {
+        let has_only_new_keys = |(batch, _): &Piece| {
             let mut keys: Vec<Option<Key>> = batch.keys(self.encoding).collect();
             keys.dedup();
             let are_new = keys.iter().all(|key| !seen.contains(key));
             seen.extend(keys);
             are_new
         };
-        let count = self.unsent.iter().take_while(&mut has_only_new_keys).count();
-        let first = self.unsent.drain(..count).collect();
+        let looked_at = self.unsent.len().min(LOOK_AHEAD);
+        let (first, later): (VecDeque<_>, VecDeque<_>) = self.unsent.drain(..looked_at).partition(has_only_new_keys);
+        later.into_iter().rev().for_each(|piece| self.unsent.push_front(piece));
         std::mem::replace(&mut self.unsent, first)
     }
 
