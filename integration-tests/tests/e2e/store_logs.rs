@@ -122,6 +122,7 @@ fn retention(store: &Store) {
 }
 
 fn repeats(store: &Store) {
+    let log = |second, body| LogRecord { observed_time_unix_nano: 1, ..log(second, body) };
     let with_twins = |service| logs_of(service, vec![log(1, "twin"), log(1, "other"), log(1, "twin"), log(2, "last")]);
     let expected = ["twin", "other", "twin", "last"];
 
@@ -233,7 +234,8 @@ fn assert_opens_whole(store: &Store, logs: usize) {
     assert_eq!(bodies(store, "checkout").len(), logs);
     // Holds only while the hashes are computed as they were.
     put(store, &request);
-    keep(store, &sample());
+    // The third is timed in whole seconds, so a repeat of it would be kept.
+    keep(store, &sample().filter(|index| logs == 0 || index < 2));
     store::audit(store, &SpanSet::of([&request])).assert_exactly_once();
     let expected =
         Vec::from_iter(sample().parts().map(|part| SpanParts::request(part.resource, part.scope, part.span)));
