@@ -44,7 +44,8 @@ fn copy_message(signal: Signal, schema: &Message, bytes: &[u8], depth: u32, out:
         let whole_field = &rest[..rest.len() - reader.rest().len()];
         rest = reader.rest();
         let kind = kind_of(signal, schema, field.number).filter(|_| field.wire_type == DELIMITED);
-        if matches!(kind, Some(Kind::Id(length)) if field.value.len() != length) && drops_bad_ids(signal) {
+        if matches!(kind, Some(Kind::Id(length)) if ![0, length].contains(&field.value.len())) && drops_bad_ids(signal)
+        {
             continue;
         }
         if let Some(Kind::String) = kind {
