@@ -19,7 +19,7 @@ use std::sync::Arc;
 use spanferry_schema::{Outage, StoreError, Storer};
 
 use self::lines::Lines;
-pub use self::refusals::{MetricsRefusal, is_not_served};
+pub use self::refusals::{MetricsRefusal, is_not_served, may_have_been_stored};
 pub use self::settings::{BackendError, BackendSettings, Compression};
 use self::url::Destination;
 pub use self::url::{BackendUrl, StoreUrl};

@@ -1,6 +1,6 @@
 //! Refusals that callers treat apart from the rest.
 
-use spanferry_schema::StoreError;
+use spanferry_schema::{Outage, StoreError};
 
 /// What each of Mimir's messages names its cause with.
 pub const MIMIR: &str = "err-mimir-";
@@ -40,6 +40,13 @@ impl MetricsRefusal {
             _ => None,
         }
     }
+}
+
+/// Whether the request may have been stored, and only its answer lost: there was none, or it came from a proxy.
+pub fn may_have_been_stored(error: &StoreError) -> bool {
+    let StoreError::Unavailable { outage: Outage::Failing, reason, .. } = error else { return false };
+    let is_answer = reason.starts_with("HTTP ") || reason.starts_with("gRPC ");
+    !is_answer || ["HTTP 502", "HTTP 504", "gRPC DeadlineExceeded"].iter().any(|start| reason.starts_with(start))
 }
 
 /// Whether the server has no such path or method, as when it does not take the signal.
@@ -83,6 +90,12 @@ mod tests {
             let stored = Answer { status: status.try_into().unwrap(), body, ..Answer::default() }.judge_http().unwrap();
             assert!(stored.refused.unwrap().reason.ends_with(message));
         }
+    }
+
+    #[test]
+    fn only_a_lost_answer_leaves_open_whether_a_request_was_stored() {
+        assert!(may_have_been_stored(&StoreError::unavailable(Outage::Failing, "timed out after 30s")));
+        assert_eq!([504, 503, 401].map(|status| may_have_been_stored(&error(status, ""))), [true, false, false]);
     }
 
     #[test]

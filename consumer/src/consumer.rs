@@ -57,7 +57,7 @@ impl Consumer {
         let (consumer, mut engine) = Self::deliver(&settings.delivery, backend, sink, &settings.topic, &settings.group);
         engine.lock().allow_postponing(&settings.records.forward_headers);
         let second_handle = engine.share();
-        let monitor = PartitionMonitor::new(consumer.status(), settings.delivery.signal);
+        let monitor = PartitionMonitor::new(consumer.status(), settings.drains_evenly());
         let shared = || (Arc::clone(&settings), monitor.clone(), consumer.stop.token().clone());
         spawn("kafka-lag", shared(), |(settings, monitor, stop)| monitor.run(&settings, &stop))?;
         spawn("kafka-postponed", shared(), |(settings, _, stop)| {

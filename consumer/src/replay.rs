@@ -34,7 +34,7 @@ pub struct Replay {
     period: Range<SystemTime>,
     ranges: BTreeMap<i32, Range<i64>>,
     may_have_expired: bool,
-    /// Where each stage of reading ends. The partitions of metrics must stay near each other in time.
+    /// Where each stage of reading ends. The partitions of logs and metrics must stay near each other in time.
     stages: Vec<Offsets>,
 }
 
@@ -74,7 +74,7 @@ impl Replay {
         let ends = at(period.end + DISORDER, |marks| marks.high);
         let may_have_expired =
             watermarks.iter().any(|(partition, marks)| marks.low > 0 && starts.get(partition) == Some(&marks.low));
-        let stages = match settings.delivery.signal.is_ordered() {
+        let stages = match settings.drains_evenly() {
             true => stages(period.start..period.end + DISORDER, &starts, &ends, &|time| at(time, |marks| marks.high)),
             false => vec![ends.clone()],
         };

@@ -36,6 +36,13 @@ impl Settings {
     }
 }
 
+impl Settings {
+    /// Whether partitions have to stay near each other in time. Loki, too, refuses what is an hour behind its stream.
+    pub(crate) fn drains_evenly(&self) -> bool {
+        self.delivery.signal != Signal::Traces && self.catch_up == CatchUp::Ordered
+    }
+}
+
 /// How records are read.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]

@@ -177,6 +177,24 @@ impl Batch {
         [self.filter(|index| is_first[index]), self.filter(|index| !is_first[index])]
     }
 
+    /// The inputs in which a resource's first data point is older than in the input before. Within one request,
+    /// Prometheus would drop such points and say nothing.
+    #[doc(hidden)]
+    pub fn inputs_going_back(&self) -> Vec<usize> {
+        let mut last_seen = foldhash::HashMap::default();
+        let runs = self.items.chunk_by(|a, b| a.input == b.input && a.parents.resource == b.parents.resource);
+        let mut inputs = Vec::new();
+        for first in runs.map(|points| &points[0]) {
+            let time = self.time_of_point(first);
+            let (input, earlier) = last_seen.entry(first.parents.resource).or_insert((first.input, time));
+            if std::mem::replace(input, first.input) != first.input && time < std::mem::replace(earlier, time) {
+                inputs.push(first.input as usize);
+            }
+        }
+        inputs.dedup();
+        inputs
+    }
+
     /// Points are parted by it, since Prometheus refuses a request with one that is older than its resource's newest.
     pub(crate) fn time_of_point(&self, point: &Item) -> u64 {
         wire::find_fixed64(&self.bytes[point.range()], TIME_FIELD)

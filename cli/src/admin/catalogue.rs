@@ -53,7 +53,7 @@ pub const SECTIONS: [(&str, &[Metric]); 4] = [
     ]),
     ("`consume` and `run`", &[
         ("spans_delivered_total", Counter, "", "Spans that the backend accepted."),
-        ("signal_items_refused_as_repeats_total", Counter, "", "Data points that may have been sent before, and that the backend refuses as out of order. Only metrics have it."),
+        ("signal_items_refused_as_repeats_total", Counter, "", "Data points that may have been sent before, and that the backend refuses as out of order. They count as no dead letters. Only metrics have it."),
         ("spans_dead_lettered_total", Counter, DEAD_LETTER_REASONS, "Spans kept as dead letters."),
         ("dead_letters_total", Counter, DEAD_LETTER_REASONS, "Dead letters written, including those with no readable span."),
         ("records_expired_total", Counter, "", "Records that retention deleted before they were read. They are lost."),

@@ -6,7 +6,9 @@ use base64::Engine;
 use clap::{Args, Subcommand};
 use indicatif::ProgressBar;
 use serde_json::{Map, Value, json};
-use spanferry_consumer::dead_letters::{DeadLetter, DeadLetterEntry, DeadLetterReader, LetterId, Replay, Replayed};
+use spanferry_consumer::dead_letters::{
+    DeadLetter, DeadLetterEntry, DeadLetterReader, Kind, LetterId, Replay, Replayed,
+};
 use spanferry_schema::{Forwarded, Signal};
 use tokio::runtime::Handle;
 
@@ -20,7 +22,13 @@ const PAGE: usize = 10_000;
 #[derive(Subcommand)]
 pub enum Command {
     /// List a group's dead letters, oldest first
-    List(Common),
+    List {
+        /// Also list the metrics that are kept although they are likely to be repeats
+        #[arg(long, value_parser = switch())]
+        include_repeats: bool,
+        #[command(flatten)]
+        common: Common,
+    },
     /// Print one dead letter with its spans
     Show {
         /// As `dlq list` prints it, such as 0:17
@@ -33,7 +41,7 @@ pub enum Command {
     },
     /// Send a group's dead letters to its backend again, leaving out those that an earlier replay delivered
     Replay {
-        /// Also send batches that the backend took in part; it gets the other spans twice
+        /// Also send batches that the backend took in part, and likely repeats; it gets the other spans twice
         #[arg(long, value_parser = switch())]
         include_partial: bool,
         #[command(flatten)]
@@ -69,7 +77,7 @@ impl Common {
 
 pub async fn run(command: Command) -> anyhow::Result<()> {
     let work = move || match command {
-        Command::List(common) => list(&common),
+        Command::List { include_repeats, common } => list(&common, include_repeats),
         Command::Show { id, raw, common } => show(&common, id, raw),
         Command::Replay { include_partial, mut common, backend } => {
             let backend = backend.open_one(common.signal.signal, &common.source.group)?;
@@ -101,15 +109,17 @@ fn cell(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string(), printable)
 }
 
-fn list(common: &Common) -> anyhow::Result<()> {
+fn list(common: &Common, include_repeats: bool) -> anyhow::Result<()> {
     const COLUMNS: [&str; 7] = ["id", "time", "kind", "spans", "origin", "replayed", "reason"];
     let (reader, mut out) = (common.open()?, stdout().lock());
     let (mut rows, mut found, mut other_groups, mut foreign) = (Vec::new(), 0, BTreeSet::new(), 0);
+    let mut repeats = 0;
     for entry in reader.all()? {
         let entry = entry?;
         match &entry.letter {
             None => foreign += 1,
             Some(letter) if letter.group != reader.group() => _ = other_groups.insert(printable(&letter.group)),
+            Some(letter) if letter.kind == Kind::Repeat && !include_repeats => repeats += 1,
             Some(letter) => {
                 found += 1;
                 let fields = describe(&entry, letter);
@@ -130,6 +140,9 @@ fn list(common: &Common) -> anyhow::Result<()> {
     table(&mut out, &rows)?;
     if found == 0 {
         writeln!(stderr(), "Group {} has no dead letters{}.", reader.group(), of_signal(common))?;
+    }
+    if repeats > 0 {
+        writeln!(stderr(), "Likely repeats are kept too: {repeats}. See --include-repeats.")?;
     }
     if !other_groups.is_empty() {
         writeln!(stderr(), "Other groups have dead letters; see --group {}.", Vec::from_iter(other_groups).join(", "))?;

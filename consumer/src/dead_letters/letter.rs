@@ -44,6 +44,8 @@ pub enum Kind {
     Partial,
     /// A record of metrics that is older than what the backend has of one of its series, and is no repeat.
     OutOfOrder,
+    /// The same, but it is likely to be a repeat of what the backend has. It is kept only because that is not proven.
+    Repeat,
 }
 
 impl Kind {
@@ -56,6 +58,7 @@ impl Kind {
         Self::Poison,
         Self::Partial,
         Self::OutOfOrder,
+        Self::Repeat,
     ];
 
     pub(super) fn from_name(name: &str) -> Option<Self> {
@@ -72,6 +75,7 @@ impl Kind {
             Self::Poison => "poison",
             Self::Partial => "partial",
             Self::OutOfOrder => "out_of_order",
+            Self::Repeat => "repeat",
         }
     }
 }

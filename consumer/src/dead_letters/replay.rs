@@ -22,7 +22,7 @@ pub enum Replayed {
         spans: usize,
     },
     Refused(String),
-    /// A partial success, and those were not asked for.
+    /// A partial success or a likely repeat, and those were not asked for.
     NotAsked,
     /// There are no valid spans to send.
     Unsendable,
@@ -34,7 +34,7 @@ pub enum Replayed {
 pub struct Replay {
     /// Where the letters go.
     pub backend: Arc<dyn Storer>,
-    /// Whether to send batches of which the backend already has a part.
+    /// Whether to send batches of which the backend already has a part, or is likely to have all.
     pub include_partial: bool,
     /// Ends the pass early, with its progress saved.
     pub stop: CancellationToken,
@@ -56,7 +56,9 @@ impl Replay {
             let mut finished = letter.group != reader.group;
             if !finished {
                 let outcome = match letter.batch() {
-                    _ if letter.kind == Kind::Partial && !self.include_partial => Replayed::NotAsked,
+                    _ if matches!(letter.kind, Kind::Partial | Kind::Repeat) && !self.include_partial => {
+                        Replayed::NotAsked
+                    }
                     None => Replayed::Unsendable,
                     Some(batch) => match runtime.block_on(self.stop.run_until_cancelled(self.send(batch))) {
                         Some(outcome) => outcome,

@@ -21,7 +21,11 @@ pub struct DeadLetterWriter {
 impl DeadLetterWriter {
     pub fn new(sink: DeadLetterSink, topic: &str, group: &str, settings: &DeliverySettings) -> Self {
         let writer = Self { sink, topic: topic.into(), group: group.into(), settings: settings.clone() };
-        let can_occur = |kind: &&Kind| **kind != Kind::OutOfOrder || settings.signal.is_ordered();
+        let can_occur = |kind: &&Kind| match kind {
+            Kind::Repeat => false,
+            Kind::OutOfOrder => settings.signal.is_ordered(),
+            _ => true,
+        };
         Kind::ALL.iter().filter(can_occur).for_each(|&kind| writer.count(kind, 0, 0));
         writer
     }
@@ -41,6 +45,8 @@ impl WriteLetters for DeadLetterWriter {
             letter.topic.clone_from(&self.topic);
         }
         self.sink.write(letters.clone()).await?;
+        // They are to be expected after any crash, and have a counter of their own.
+        letters.retain(|letter| letter.kind != Kind::Repeat);
         if let Some(DeadLetter { kind, partition, offset, reason, .. }) = letters.first() {
             let count = letters.len();
             tracing::warn!(

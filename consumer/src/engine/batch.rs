@@ -34,6 +34,15 @@ impl Parts {
 /// One resource's part of a record of metrics, which is sent, checked and dead-lettered whole: its input and its key.
 pub type Unit = (usize, Option<Key>);
 
+/// Why the backend may have had a record of metrics before.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Repeat {
+    /// An earlier owner may have delivered it without saying so.
+    Possible,
+    /// An equal record stands before it, and has an outcome of its own.
+    Certain,
+}
+
 /// Which client read a record.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Lane {
@@ -52,7 +61,7 @@ pub struct TrackedBatch {
     /// Indexed by the batch's inputs.
     pub origins: Arc<[Origin]>,
     /// Those of them that the backend may have had before. Only metrics are told apart so.
-    pub repeats: Arc<[Origin]>,
+    pub repeats: Arc<[(Origin, Repeat)]>,
     /// Added to the batch's positions, which start anew when a span is taken alone.
     pub first_part: u32,
     pub lane: Lane,
@@ -92,6 +101,13 @@ impl TrackedBatch {
         self.batch.inputs().zip(self.batch.keys(Encoding::OtlpProto))
     }
 
+    /// That of the first of its records that has one.
+    pub fn repeat(&self) -> Option<Repeat> {
+        let inputs = HashSet::from_iter(self.batch.inputs());
+        let is_held = |origin: &Origin| inputs.iter().any(|&input| self.origins[input] == *origin);
+        self.repeats.iter().find(|(origin, _)| is_held(origin)).map(|(_, repeat)| *repeat)
+    }
+
     pub fn is_one_unit(&self) -> bool {
         let mut units = self.units();
         let first = units.next();
@@ -108,6 +124,18 @@ impl TrackedBatch {
         let mut seen = HashSet::default();
         let mut last = None;
         self.units().filter(|&unit| last.replace(unit) != Some(unit) && seen.insert(unit)).collect()
+    }
+
+    /// Cuts it before each record of metrics that goes back in time, so that the backend judges that one as it would alone.
+    pub fn cut_at_disorder(self) -> Vec<Self> {
+        let cuts = if self.batch.signal().is_ordered() { self.batch.inputs_going_back() } else { Vec::new() };
+        if cuts.is_empty() {
+            return vec![self];
+        }
+        let inputs = Vec::from_iter(self.batch.inputs());
+        let starts = [0].into_iter().chain(cuts.iter().copied());
+        let parts = starts.zip(cuts.iter().copied().chain([usize::MAX]));
+        parts.map(|(start, end)| self.filter(|index| (start..end).contains(&inputs[index]))).collect()
     }
 
     /// Cuts between units if there are several, and otherwise by time.

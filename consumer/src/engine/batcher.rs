@@ -5,14 +5,14 @@ use std::time::{Duration, Instant, SystemTime};
 use spanferry_schema::{DecodeError, Encoding, Forwarded, Merger, Refusal, Signal, formats};
 
 use super::Record;
-use super::batch::{Lane, Origin, TrackedBatch};
+use super::batch::{Lane, Origin, Repeat, TrackedBatch};
 
 /// Fills one batch, of one lane and one tenant.
 #[derive(Debug)]
 pub struct Batcher {
     merger: Merger,
     origins: Vec<Origin>,
-    repeats: Vec<Origin>,
+    repeats: Vec<(Origin, Repeat)>,
     /// When the first record was read, and when it was written.
     opened: Option<(Instant, Option<SystemTime>)>,
 }
@@ -54,7 +54,7 @@ impl Batcher {
         let contents = self.merge(record.value, record.encoding).unwrap_or_else(Contents::unreadable);
         if contents.spans > 0 {
             self.origins.push(origin);
-            self.repeats.extend(record.may_be_repeat.then_some(origin));
+            self.repeats.extend(record.repeat.map(|repeat| (origin, repeat)));
             self.opened.get_or_insert((now, record.written));
         }
         contents

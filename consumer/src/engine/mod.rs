@@ -24,10 +24,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::{Duration, Instant, SystemTime};
 
+use spanferry_backends::MetricsRefusal;
 use spanferry_buffer::kafka::{Commit, RecordHeaders};
 use spanferry_schema::{Batch, Encoding, ForwardError, Forwarded, Refusal, Signal, StoreError, Stored};
 
-use self::batch::{Lane, Lease, Origin, Parts, TrackedBatch};
+use self::batch::{Lane, Lease, Origin, Parts, Repeat, TrackedBatch};
 use self::batcher::{Batcher, Contents};
 use self::commit_brake::CommitBrake;
 use self::dead_letters::DeadLetterQueue;
@@ -61,8 +62,7 @@ pub struct Record<'a> {
     pub lane: Lane,
     /// Whether it goes before the backlog.
     pub is_fresh: bool,
-    /// Whether an earlier owner may have delivered it without saying so.
-    pub may_be_repeat: bool,
+    pub repeat: Option<Repeat>,
 }
 
 impl Record<'_> {
@@ -75,7 +75,7 @@ impl Record<'_> {
 #[derive(Default)]
 pub struct Accepted {
     pub spans: u64,
-    /// Data points that it had accepted before, and now refuses for that.
+    /// Data points that it is likely to have accepted before, and now refuses for that.
     pub repeats: u64,
     /// When the first of their records was written.
     pub written: Option<SystemTime>,
@@ -195,9 +195,10 @@ impl Engine {
         now: Instant,
     ) -> Vec<Range<i64>> {
         let inherited = self.ledger.take_inherited(origin);
-        let may_be_repeat = record.may_be_repeat;
-        record.may_be_repeat =
-            self.recent.as_mut().is_some_and(|recent| recent.insert(&record, tenant) || may_be_repeat);
+        record.repeat = self
+            .recent
+            .as_mut()
+            .and_then(|recent| recent.insert(&record, tenant).then_some(Repeat::Certain).or(record.repeat));
         // An unfinished record gets a batch to itself, from which its confirmed spans can be taken out.
         let (contents, alone) = match forwarded {
             Ok(forwarded) if inherited.is_some() => Batcher::alone(self.signal, origin, &record, &forwarded, now),
@@ -445,8 +446,17 @@ impl Engine {
                 self.ledger.confirm(&tracked.parts());
                 Some(Accepted { spans: tracked.batch.len() as u64, written: tracked.written, ..Accepted::default() })
             }
-            Outcome::Repeat(tracked) => {
-                self.ledger.confirm(&tracked.parts());
+            // The backend's words alone do not prove that it has the points, so without other proof they are kept.
+            Outcome::Repeat(tracked, error) => {
+                match tracked.repeat() {
+                    Some(Repeat::Certain) => self.ledger.confirm(&tracked.parts()),
+                    _ => self.keep(
+                        Kind::Repeat,
+                        &tracked,
+                        Refusal { spans: tracked.batch.len() as u64, reason: error.to_string() },
+                        now,
+                    ),
+                }
                 Some(Accepted { repeats: tracked.batch.len() as u64, ..Accepted::default() })
             }
             Outcome::Partial(tracked, refusal) => {
@@ -454,7 +464,10 @@ impl Engine {
                 let refused = refusal.spans.min(sent);
                 let reason =
                     format!("the backend refused {refused} of {sent} {}: {}", self.signal.items(), refusal.reason);
-                self.keep_partial(&tracked, Refusal { spans: refused, reason }, now);
+                let is_out_of_order =
+                    MetricsRefusal::of(&StoreError::Rejected(refusal.reason)) == Some(MetricsRefusal::OutOfOrder);
+                let kind = if is_out_of_order && tracked.repeat().is_some() { Kind::Repeat } else { Kind::Partial };
+                self.keep(kind, &tracked, Refusal { spans: refused, reason }, now);
                 Some(Accepted { spans: sent - refused, ..Accepted::default() })
             }
             Outcome::Suspected(tracked, error) => {
@@ -470,12 +483,12 @@ impl Engine {
     }
 
     /// The first letter of a batch carries the count of refused spans.
-    fn keep_partial(&mut self, tracked: &TrackedBatch, refusal: Refusal, now: Instant) {
+    fn keep(&mut self, kind: Kind, tracked: &TrackedBatch, refusal: Refusal, now: Instant) {
         if tracked.batch.len() > 1 && tracked.batch.otlp().len() > LETTER_BYTES {
             let [first, second] = tracked.halves();
-            self.keep_partial(&first, refusal.clone(), now);
-            self.keep_partial(&second, Refusal { spans: 0, ..refusal }, now);
-        } else if let Some(letter) = DeadLetter::of_batch(Kind::Partial, tracked, refusal) {
+            self.keep(kind, &first, refusal.clone(), now);
+            self.keep(kind, &second, Refusal { spans: 0, ..refusal }, now);
+        } else if let Some(letter) = DeadLetter::of_batch(kind, tracked, refusal) {
             self.dead_letters.push(letter, tracked.parts(), now);
         }
     }

@@ -29,7 +29,7 @@ fn record<'a>(tenant: &str, offset: i64, value: &'a [u8]) -> Record<'a> {
         written: None,
         lane: Lane::Backlog,
         is_fresh: false,
-        may_be_repeat: false,
+        repeat: None,
     }
 }
 

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant, SystemTime};
 use parking_lot::{Condvar, Mutex};
 use spanferry_buffer::kafka::{self, Topic};
 use spanferry_buffer::{Stall, StallCause};
-use spanferry_schema::{LogThrottle, Signal};
+use spanferry_schema::LogThrottle;
 use tokio_util::sync::CancellationToken;
 
 use super::horizon::Horizon;
@@ -48,7 +48,7 @@ struct Shared {
     partitions: Vec<i32>,
     topic_is_there: bool,
     sample: Option<Sample>,
-    /// Only metrics have one.
+    /// Traces have none.
     horizon: Option<Horizon>,
     /// Kept through samples in which a partition has no leader, since that is when it may lose its end.
     last_seen: BTreeMap<i32, PartitionLag>,
@@ -67,8 +67,8 @@ pub struct PartitionMonitor {
 }
 
 impl PartitionMonitor {
-    pub fn new(status: Status, signal: Signal) -> Self {
-        let shared = Shared { horizon: signal.is_ordered().then(|| Horizon::new(Instant::now())), ..Shared::default() };
+    pub fn new(status: Status, drains_evenly: bool) -> Self {
+        let shared = Shared { horizon: drains_evenly.then(|| Horizon::new(Instant::now())), ..Shared::default() };
         Self { shared: Arc::new((Mutex::new(shared), Condvar::new())), status }
     }
 
@@ -122,7 +122,7 @@ impl PartitionMonitor {
             {
                 tracing::warn!("waiting for Kafka: {error}");
             }
-            if settings.delivery.signal.is_ordered() {
+            if settings.drains_evenly() {
                 self.move_horizon(settings, &mut group_probe, error.is_none());
             }
             self.status.update(|status| status.buffer_error = error);

@@ -145,14 +145,19 @@ impl Cursors {
         self.all.entry(partition).and_modify(|cursor| cursor.phase = phase);
     }
 
-    /// Has the partitions read again whose next record is no longer beyond the horizon.
-    pub fn release_ahead(&mut self, horizon: Option<SystemTime>) {
+    /// Has the partitions read again whose next record is no longer beyond the horizon, and returns the others.
+    pub fn release_ahead(&mut self, horizon: Option<SystemTime>) -> Vec<i32> {
         let is_released =
             |phase| matches!(phase, Phase::Ahead(written) if horizon.is_none_or(|limit| written <= limit));
         self.all
             .values_mut()
             .filter(|cursor| is_released(cursor.phase))
             .for_each(|cursor| cursor.phase = Phase::Seeking);
+        self.all
+            .iter()
+            .filter(|(_, cursor)| matches!(cursor.phase, Phase::Ahead(_)))
+            .map(|(&partition, _)| partition)
+            .collect()
     }
 
     pub fn set_end(&mut self, partition: i32, end: i64) {

@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::MOST_REPEATS;
 use crate::driver::EngineHandle;
-use crate::engine::batch::Lane;
+use crate::engine::batch::{Lane, Repeat};
 use crate::engine::ledger::Standing;
 use crate::engine::offset_set::OffsetSet;
 use crate::engine::progress::Progress;
@@ -132,8 +132,8 @@ impl DiskReader<'_> {
         let mut engine = self.engine.lock();
         engine.ledger.skip_to(PARTITION, behind.as_offset() - i64::from(entry.is_some()));
         if let Some(entry) = entry {
-            let may_be_repeat = cursor.read_entries <= self.inherited.min(MOST_REPEATS as u64);
-            engine.read(Record { may_be_repeat, ..record_of(&entry, behind) }, Instant::now());
+            let repeat = (cursor.read_entries <= self.inherited.min(MOST_REPEATS as u64)).then_some(Repeat::Possible);
+            engine.read(Record { repeat, ..record_of(&entry, behind) }, Instant::now());
         }
         Ok(())
     }
@@ -223,6 +223,6 @@ fn record_of(entry: &Entry, behind: Position) -> Record<'_> {
         written: Some(entry.written),
         lane: Lane::Backlog,
         is_fresh: false,
-        may_be_repeat: false,
+        repeat: None,
     }
 }

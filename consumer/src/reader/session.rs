@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::mpsc::Sender;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use rdkafka::consumer::{CommitMode, Consumer};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
@@ -58,6 +58,7 @@ pub struct Session<'a> {
     commits: Sender<()>,
     last_poll: Instant,
     warnings: LogThrottle,
+    notes: LogThrottle,
     live: LiveLanes,
     inspections: Inspections,
     /// Whether the ledger was full at some time since the last tick.
@@ -78,6 +79,7 @@ impl<'a> Session<'a> {
             commits,
             last_poll: now,
             warnings: LogThrottle::default(),
+            notes: LogThrottle::default(),
             live: LiveLanes::default(),
             inspections: Inspections::default(),
             was_full: false,
@@ -206,7 +208,10 @@ impl<'a> Session<'a> {
             self.live.close();
         }
         state.horizon = self.member.monitor.horizon();
-        state.cursors.release_ahead(state.horizon);
+        let ahead = state.cursors.release_ahead(state.horizon);
+        if !ahead.is_empty() && state.horizon > Some(SystemTime::UNIX_EPOCH) && self.notes.is_due() {
+            tracing::info!(partitions = ?ahead, "these partitions wait for one that is further behind; see `spanferry lag`");
+        }
         positions::seek(self.client, state);
         self.update_pauses(state);
         let is_blocked = state.backed_up || state.cursors.last_full().is_some_and(|at| at.elapsed() < BLOCKED_FOR);

@@ -11,7 +11,7 @@ use super::cursors::Cursors;
 use crate::RecordSettings;
 use crate::driver::EngineHandle;
 use crate::engine::Record;
-use crate::engine::batch::Lane;
+use crate::engine::batch::{Lane, Repeat};
 use crate::losses::Gaps;
 
 pub struct ReaderState {
@@ -27,7 +27,7 @@ pub struct ReaderState {
     pub fresh_from: BTreeMap<i32, i64>,
     /// Where the records end that each partition's earlier owner may have delivered.
     pub repeats_before: BTreeMap<i32, i64>,
-    /// For metrics, the time of writing beyond which nothing is read yet.
+    /// For logs and metrics, the time of writing beyond which nothing is read yet.
     pub horizon: Option<SystemTime>,
     /// Whether the backend is so far behind that every partition is paused.
     pub backed_up: bool,
@@ -54,8 +54,9 @@ impl ReaderState {
         // A backlog that fits in memory opens no live lane, yet new spans must still overtake it.
         let is_fresh =
             lane == Lane::Live || self.fresh_from.get(&partition).is_some_and(|&fresh| message.offset() >= fresh);
-        let may_be_repeat = self.repeats_before.get(&partition).is_some_and(|&end| message.offset() < end);
-        let record = Record { lane, is_fresh, may_be_repeat, ..record_of(message, settings) };
+        let repeat =
+            self.repeats_before.get(&partition).filter(|&&end| message.offset() < end).map(|_| Repeat::Possible);
+        let record = Record { lane, is_fresh, repeat, ..record_of(message, settings) };
         let gaps = self.engine.lock().read(record, now);
         for gap in gaps {
             self.gaps.note(partition, gap);
@@ -108,6 +109,6 @@ pub fn record_of<'a>(message: &'a impl Message, settings: &RecordSettings) -> Re
         written: kafka::written(message),
         lane: Lane::Backlog,
         is_fresh: false,
-        may_be_repeat: false,
+        repeat: None,
     }
 }

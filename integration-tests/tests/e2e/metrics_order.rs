@@ -28,7 +28,7 @@ fn encoded(requests: &[&MetricsRequest]) -> Vec<Vec<u8>> {
 }
 
 fn kinds_of_letters(pipeline: &Pipeline) -> Vec<String> {
-    let listed = pipeline.run(&["dlq", "list", "--signal", "metrics", "--json"]).json_lines();
+    let listed = pipeline.run(&["dlq", "list", "--signal", "metrics", "--json", "--include-repeats"]).json_lines();
     listed.iter().map(|letter| letter["kind"].as_str().unwrap().into()).collect()
 }
 
@@ -113,6 +113,58 @@ fn a_repeat_is_counted_and_what_is_really_out_of_order_is_kept() {
     assert_eq!(kinds_of_letters(&pipeline), ["out_of_order"]);
     assert!(pipeline.dead_items(Signal::Metrics).covers(&ItemSet::of([&late])));
     assert_eq!(consumer.metric_of(Signal::Metrics, "spans_refused_as_repeats_total"), 10.0);
+}
+
+#[test]
+fn what_only_looks_like_a_repeat_after_a_restart_is_still_kept() {
+    let pipeline = Pipeline::shared().carrying(METRICS);
+    let topic = pipeline.topic_of(Signal::Metrics);
+    topic.create(1, &[]);
+    let mut metrics = MetricsGenerator::new(1);
+    let [late, newer] = [(); 2].map(|()| metrics.request());
+    topic.write(0, &encoded(&[&newer, &late]));
+    let backend = Backend::start().strict();
+    let consumer = pipeline.consumer(&backend.url(), &[]);
+    pipeline.await_commits();
+    assert!(pipeline.dead_items(Signal::Metrics).covers(&ItemSet::of([&late])));
+    assert_eq!(kinds_of_letters(&pipeline), ["repeat"]);
+    assert_eq!(consumer.metric_of(Signal::Metrics, "dead_letters_total"), 0.0);
+}
+
+#[test]
+fn an_outage_that_answers_400_changes_no_order() {
+    let pipeline = Pipeline::local().carrying(METRICS);
+    let backend = Backend::start().strict();
+    backend.always(Reply::Status(400));
+    let node = pipeline.run_all(&["--backend", &backend.url(), "--backoff-max", "100ms"]);
+    let mut metrics = MetricsGenerator::new(1);
+    let sent = send(&node, &mut metrics, 10);
+    eventually("the first record has had its trial", || backend.arrivals().len() > 40);
+    backend.always(Reply::Accept);
+    backend.audit(&sent).assert_exactly_once();
+}
+
+#[test]
+fn a_sender_whose_every_record_is_refused_holds_up_no_other_even_in_the_same_request() {
+    let pipeline = Pipeline::local().carrying(METRICS);
+    let backend = Backend::start().strict();
+    let refusal = Reply::Text(400, "out of bounds: timestamp is too far in the future");
+    backend.script(move |request| if request.contains("early") { refusal } else { Reply::Accept });
+    let node = pipeline.run_all(&["--backend", &backend.url(), "--poison-after", "1s", "--max-pending", "256KiB"]);
+    let mut wrong_clock = MetricsGenerator::new(1);
+    let mut other = MetricsGenerator::new(1);
+    let mut refused = ItemSet::default();
+    let mut good = ItemSet::default();
+    eventually("the refused ones are kept as fast as they come", || {
+        let parts = [wrong_clock.named("early"), other.request()];
+        node.send(&MetricsRequest::decode(&*encoded(&[&parts[0], &parts[1]]).concat()).unwrap());
+        refused.add(parts[0].clone());
+        good.add(parts[1].clone());
+        refused.len() >= 1000 && pipeline.dead_items(Signal::Metrics).len() + 200 > refused.len()
+    });
+    backend.audit(&good).assert_exactly_once();
+    eventually("all of them are", || pipeline.dead_items(Signal::Metrics).covers(&refused));
+    assert_eq!(pipeline.dead_items(Signal::Metrics).len(), refused.len());
 }
 
 #[test]

@@ -85,7 +85,9 @@ fn host_metrics_arrive_as_if_sent_directly_across_both_outages_and_a_killed_cons
     pipeline.await_commits();
     let stored = samples(&prometheus);
     assert_eq!(Vec::from_iter(stored.keys()), Vec::from_iter(expected.keys()));
-    assert_eq!(pipeline.dead_letters_of(Signal::Metrics).len(), 0);
+    let listed = pipeline.run(&["dlq", "list", "--signal", "metrics"]);
+    assert!(listed.out.is_empty() && listed.errors.contains("Likely repeats are kept too"), "{listed:?}");
+    assert_eq!(consumer.metric_of(Signal::Metrics, "dead_letters_total"), 0.0);
     assert!(counter(&prometheus, REFUSED) > refused, "nothing was repeated, so the kill proved nothing");
     let mut differences = Vec::new();
     for (series, values) in expected.iter().filter(|(series, values)| stored[*series] != **values) {

@@ -3,6 +3,7 @@
 mod batch_size;
 mod circuit_breaker;
 mod dispatcher;
+mod failing_resources;
 mod item;
 mod known_traces;
 mod order;

@@ -1,7 +1,8 @@
 //! Which metrics may be sent without overtaking others. Each resource's [units](Unit) go in the order of the queue.
 //!
 //! A unit stays whole, since Prometheus can refuse the rest of one that was split. One that waits holds back the later
-//! ones of its resource, until it *yields*, which takes a [trial](super::trials).
+//! ones of its resource, until it *yields*, which takes [others passing](super::failing_resources) or a
+//! [trial](super::trials).
 
 use std::cell::OnceCell;
 use std::collections::VecDeque;
@@ -45,11 +46,9 @@ impl Standing {
     }
 }
 
-/// Whether a single unit that is refused as out of order has been delivered already.
-pub fn is_repeat(item: &Item) -> bool {
-    let was_sent_before =
-        item.tracked.span_origins().next().is_some_and(|origin| item.tracked.repeats.contains(&origin));
-    (was_sent_before || item.order.may_be_stored) && !item.order.may_be_overtaken
+/// Whether a single unit that is refused as out of order is likely to have been delivered already.
+pub fn may_be_repeat(item: &Item) -> bool {
+    (item.tracked.repeat().is_some() || item.order.may_be_stored) && !item.order.may_be_overtaken
 }
 
 /// Some units of the item at `index` in the queue.
@@ -62,6 +61,10 @@ pub struct Choice {
 impl Choice {
     fn new(index: usize, item: &Item, chosen: Vec<Unit>) -> Self {
         Self { index, units: (chosen.len() < units(item).len()).then_some(chosen) }
+    }
+
+    pub fn first_resource(&self, queue: &VecDeque<Item>) -> Option<Key> {
+        self.units.as_deref().unwrap_or_else(|| units(&queue[self.index])).first()?.1
     }
 
     /// Takes them out of the queue. They belong back at `index`.

@@ -83,11 +83,6 @@ impl PoisonCheck {
         self.failing_for(timing.up_since, timing.now) >= patience(timing.poison_after, self.is_retryable)
     }
 
-    /// Whether it has failed for as long as a verdict takes, and others have passed meanwhile.
-    pub fn has_run_out(&self, timing: Timing) -> bool {
-        self.steps > 0 && self.time_is_up(timing)
-    }
-
     /// One that has all its steps sits out until its time is up.
     pub fn wants_round(&self, timing: Timing) -> bool {
         self.quiet_until <= timing.now && (self.steps < STEPS || self.time_is_up(timing))

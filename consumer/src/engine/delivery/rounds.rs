@@ -7,6 +7,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use super::failing_resources::FailingResources;
 use super::item::Item;
 use super::known_traces::KnownTraces;
 use super::order;
@@ -46,13 +47,23 @@ impl Rounds {
     }
 
     /// Puts a round at the front of the queue, if one is due and there is a control.
-    pub fn start(&mut self, queue: &mut VecDeque<Item>, known: &KnownTraces, rng: &mut fastrand::Rng, timing: Timing) {
+    pub fn start(
+        &mut self,
+        queue: &mut VecDeque<Item>,
+        known: &KnownTraces,
+        failing: &FailingResources,
+        rng: &mut fastrand::Rng,
+        timing: Timing,
+    ) {
         if self.current.is_some() || timing.now < self.next || !queue.iter().any(|item| wants_round(item, timing)) {
             return;
         }
         let is_ordered = queue[0].tracked.batch.signal().is_ordered();
-        let arranged =
-            if is_ordered { mark_in_place(queue, rng, timing) } else { put_in_front(queue, known, rng, timing) };
+        let arranged = if is_ordered {
+            mark_in_place(queue, failing, rng, timing)
+        } else {
+            put_in_front(queue, known, rng, timing)
+        };
         self.current = arranged.map(|()| Round { started: timing.now, control_passed: false });
     }
 
@@ -105,10 +116,15 @@ fn put_in_front(
     Some(())
 }
 
-fn mark_in_place(queue: &mut VecDeque<Item>, rng: &mut fastrand::Rng, timing: Timing) -> Option<()> {
+fn mark_in_place(
+    queue: &mut VecDeque<Item>,
+    failing: &FailingResources,
+    rng: &mut fastrand::Rng,
+    timing: Timing,
+) -> Option<()> {
     let (suspects, mut others): (Vec<_>, Vec<_>) =
         order::heads(queue).into_iter().partition(|head| wants_round(&queue[head.index], timing));
-    others.retain(|head| is_untried(&queue[head.index], timing.now));
+    others.retain(|head| is_untried(&queue[head.index], timing.now) && !failing.contains(&head.first_resource(queue)));
     let choice = rng.choice(others)?;
     suspects.iter().for_each(|suspect| join(&mut queue[suspect.index], timing.now));
     let mut control = choice.take(queue)?;

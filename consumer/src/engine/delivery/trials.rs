@@ -1,7 +1,7 @@
 //! When a unit of metrics that keeps failing may be passed by the later ones of its resource.
 //!
-//! Being passed costs it its place for good, so an outage must not be taken for its fault. Often only a later unit can
-//! show that the backend is up. So the unit is put on *trial*: it yields for the one request that follows its refusal at
+//! Being passed costs it its place for good, so an outage must not be taken for its fault. Where no other resource passes,
+//! only a later unit can show that the backend is up. So the unit is put on *trial*: it yields for the one request that follows its refusal at
 //! once, and goes on yielding only if the backend takes that.
 
 use std::collections::VecDeque;
@@ -40,6 +40,10 @@ impl Refusals {
     /// Whether it needs nothing but more of the same for a trial.
     pub fn lack_only_numbers(&self) -> bool {
         (1..STEPS).contains(&self.for_good)
+    }
+
+    pub fn are_for_good(&self) -> bool {
+        self.for_good == self.count
     }
 
     fn call_for_trial(&self, patience: Duration, now: Instant) -> bool {

@@ -51,7 +51,7 @@ impl Audit {
         }
     }
 
-    /// Only such a data point may fall out of order. After a crash, it may then even pass for a repeat.
+    /// Only such a data point may fall out of order.
     fn was_refused_for_good(&self, point: SpanNumber) -> bool {
         self.refusals.get(&point) >= Some(&REFUSED_FOR_GOOD)
     }
@@ -79,7 +79,7 @@ impl Audit {
             return;
         }
         let spans = encoding::numbers(&letter.batch().unwrap());
-        if letter.kind == Kind::OutOfOrder {
+        if matches!(letter.kind, Kind::OutOfOrder | Kind::Repeat) {
             let is_excused = |point: &SpanNumber| self.stored.contains(point) || self.was_refused_for_good(*point);
             assert!(spans.iter().all(is_excused), "a record was overtaken: {letter:?}");
             return self.dead_spans.extend(spans);
@@ -91,9 +91,7 @@ impl Audit {
     }
 
     pub fn span_is_safe(&self, span: SpanNumber) -> bool {
-        self.stored.contains(&span)
-            || self.dead_spans.contains(&span)
-            || (topic::is_good(span) && self.was_refused_for_good(span))
+        self.stored.contains(&span) || self.dead_spans.contains(&span)
     }
 
     fn record_is_safe(&self, partition: usize, offset: i64, record: &Written) -> bool {

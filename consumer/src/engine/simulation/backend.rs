@@ -71,8 +71,8 @@ impl Backend {
             {
                 (Err(StoreError::Rejected("too many live traces".into())), 0)
             }
-            _ if has(REJECTED) => (Err(StoreError::Rejected("400".into())), 0),
-            _ if has(POISON) => (Err(StoreError::unavailable(Outage::Failing, "503")), 0),
+            _ if has(REJECTED) => (Err(StoreError::Rejected("400 bad".into())), 0),
+            _ if has(POISON) => (Err(StoreError::unavailable(Outage::Failing, "503 bad")), 0),
             _ if has(OVERSIZED) => (Err(StoreError::unavailable(Outage::Throttled, "429")), 0),
             _ if signal.is_ordered() && audit.series.refuses(batch) => {
                 (Err(StoreError::Rejected("out of order sample".into())), 0)

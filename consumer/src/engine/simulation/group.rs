@@ -11,7 +11,7 @@ use super::topic::{PARTITIONS, SpanNumber, Topic};
 use super::{World, encoding};
 use crate::DeliverySettings;
 use crate::dead_letters::DeadLetter;
-use crate::engine::batch::Lane;
+use crate::engine::batch::{Lane, Repeat};
 use crate::engine::ledger::Pass;
 use crate::engine::progress::Progress;
 use crate::engine::{Engine, Record, RequestId, WriteFailure};
@@ -91,8 +91,8 @@ impl Member {
                 if self.engine.is_full() || self.engine.is_clogged(partition as i32, world.now) {
                     break;
                 }
-                let may_be_repeat = offset < claim.repeats_before;
-                let record = Record { may_be_repeat, ..record_at(&world.topic, partition, offset, lane) };
+                let repeat = (offset < claim.repeats_before).then_some(Repeat::Possible);
+                let record = Record { repeat, ..record_at(&world.topic, partition, offset, lane) };
                 assert_eq!(self.engine.read(record, world.now), []);
                 if lane == Lane::Backlog || offset >= next {
                     claim.read.extend(&records[offset].spans);
@@ -198,7 +198,7 @@ fn record_at(topic: &Topic, partition: usize, offset: usize, lane: Lane) -> Reco
         written: None,
         lane,
         is_fresh: lane == Lane::Live,
-        may_be_repeat: false,
+        repeat: None,
     }
 }
 

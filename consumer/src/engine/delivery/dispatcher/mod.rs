@@ -1,13 +1,15 @@
 //! Decides which of one tenant's spans are sent when. It does no I/O and reads no clock.
 
+mod metrics;
+
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use spanferry_backends::MetricsRefusal;
 use spanferry_schema::{Batch, Outage, Refusal, StoreError, Stored};
 
 use super::batch_size::BatchSize;
 use super::circuit_breaker::{CircuitBreaker, retry_after};
+use super::failing_resources::FailingResources;
 use super::item::Item;
 use super::known_traces::KnownTraces;
 use super::order::{self, Probes};
@@ -30,8 +32,6 @@ const SUSPECT_PACE: Duration = Duration::from_millis(50);
 /// The same for records of metrics that yield, which share one request at a time with all others.
 const YIELDING_PACE: Duration = Duration::from_secs(1);
 
-/// An outage could well end during a slower answer, and so before the request that follows it.
-const PROMPT: Duration = Duration::from_secs(1);
 /// A suspect that holds back metrics for this long, while nothing passes, is shown as an outage.
 const BLOCKED_FOR: Duration = Duration::from_secs(5);
 
@@ -44,8 +44,8 @@ pub type RequestId = u64;
 #[derive(Debug)]
 pub enum Outcome {
     Delivered(TrackedBatch),
-    /// A record of metrics that the backend has had before, and now refuses as out of order.
-    Repeat(TrackedBatch),
+    /// A unit of metrics that the backend is likely to have had before, and now refuses as out of order.
+    Repeat(TrackedBatch, StoreError),
     /// The backend refused some of them without saying which.
     Partial(TrackedBatch, Refusal),
     /// One span is being checked. Another outcome follows.
@@ -91,6 +91,7 @@ pub struct Dispatcher {
     rounds: Rounds,
     probes: Probes,
     trials: Trials,
+    failing: FailingResources,
     last_success: Option<Instant>,
     last_error: Option<(StoreError, Instant)>,
     rng: fastrand::Rng,
@@ -109,6 +110,7 @@ impl Dispatcher {
             rounds: Rounds::new(now),
             probes: Probes::default(),
             trials: Trials::default(),
+            failing: FailingResources::default(),
             last_success: None,
             last_error: None,
             rng,
@@ -122,7 +124,8 @@ impl Dispatcher {
             self.trials.end(&mut self.queue, false);
         }
         let live_until = (tracked.lane == Lane::Live).then(|| now + LIVE_FOR);
-        self.queue.push_back(Item { live_until, ..Item::new(tracked, now) });
+        self.queue
+            .extend(tracked.cut_at_disorder().into_iter().map(|part| Item { live_until, ..Item::new(part, now) }));
     }
 
     /// Goes on with the check of one span that an earlier owner had begun.
@@ -197,6 +200,10 @@ impl Dispatcher {
 
     /// Whether a batch of this lane is waiting its turn, so that another might as well fill up first.
     pub fn is_busy_with(&self, lane: Lane, now: Instant) -> bool {
+        // What is held back would keep the others waiting too.
+        if self.is_ordered() {
+            return self.has_flights() || self.breaker.is_open();
+        }
         self.queue.iter().any(|item| item.check.is_none() && (lane == Lane::Backlog || item.live_until > Some(now)))
     }
 
@@ -284,7 +291,7 @@ impl Dispatcher {
     fn choose_ready(&mut self, known: &KnownTraces, now: Instant) -> Option<(Item, RequestKind, usize)> {
         self.end_round_if_over(now);
         let timing = self.timing(now);
-        self.rounds.start(&mut self.queue, known, &mut self.rng, timing);
+        self.rounds.start(&mut self.queue, known, &self.failing, &mut self.rng, timing);
         let first = |live: bool| {
             self.queue.iter().position(|item| item.not_before <= now && (!live || item.live_until > Some(now)))
         };
@@ -398,12 +405,8 @@ impl Dispatcher {
         if item.is_in_round && item.check.is_none() {
             self.rounds.control_accepted();
         }
-        self.trials.end(&mut self.queue, true);
-        if item.order.yields {
-            for other in &mut self.queue {
-                other.order.hold_back_again();
-                other.is_in_round = false;
-            }
+        if self.is_ordered() {
+            self.metrics_accepted(&item);
         }
         let (sent, again) = match flight.kind {
             RequestKind::Whole => (item.tracked, vec![]),
@@ -433,9 +436,6 @@ impl Dispatcher {
         let quiet_until = now + retry_after(&error);
         // Not at once after Retry-After, so that a round has the time to take it in.
         item.not_before = quiet_until + delay;
-        if item.order.refusals.lack_only_numbers() && !item.order.yields {
-            item.not_before = now + backoff.initial() / 4;
-        }
         // After a restart it may be all that waits, which is not yet an outage.
         let may_be_up = self.last_success.is_some() || check.is_newly_inherited(now);
         if is_probe || !was_answered(&error) || !may_be_up {
@@ -443,73 +443,10 @@ impl Dispatcher {
             self.breaker.honour_retry_after(&error, now);
             self.breaker.failed(&error, is_probe, now);
         } else if check.suspect_refused(&error, quiet_until, is_in_round, timing) {
+            self.failing.condemned(&item.tracked, &error);
             return (vec![], Some(Outcome::Poison(item.tracked, error)));
         }
         (vec![item], None)
-    }
-
-    /// What an answer means for the order, before it is taken as any other refusal.
-    fn metrics_refused(&mut self, mut flight: Flight, error: StoreError, now: Instant) -> (Vec<Item>, Option<Outcome>) {
-        let item = &mut flight.item;
-        let is_one_unit = item.tracked.is_one_unit();
-        if let Some(refusal) = MetricsRefusal::of(&error) {
-            self.breaker.succeeded(now);
-            self.trials.end(&mut self.queue, false);
-            item.is_in_round = false;
-            return match refusal {
-                _ if !is_one_unit => (item.halves().into(), None),
-                MetricsRefusal::OutOfOrder if order::is_repeat(item) => {
-                    (vec![], Some(Outcome::Repeat(flight.item.tracked)))
-                }
-                _ => (vec![], Some(Outcome::Poison(flight.item.tracked, error))),
-            };
-        }
-        item.order.may_be_stored |= matches!(error, StoreError::Unavailable { outage: Outage::Failing, .. });
-        let is_retryable = matches!(error, StoreError::Unavailable { .. });
-        let has_to_be_halved = match error {
-            StoreError::TooLarge(_) => is_one_unit && item.tracked.batch.len() > 1,
-            // Finding a bad unit takes many refusals in a row, which must not pass for an outage.
-            StoreError::Rejected(_) => !is_one_unit,
-            StoreError::Unavailable { .. } => false,
-        };
-        if has_to_be_halved {
-            self.trials.end(&mut self.queue, false);
-            item.refusals = item.refusals.saturating_add(1);
-            item.is_in_round = false;
-            return (item.halves().into(), None);
-        }
-        let is_prompt = is_one_unit && was_answered(&error) && now < flight.sent + PROMPT;
-        if is_one_unit && was_answered(&error) {
-            item.order.refusals.note(!is_retryable, now);
-            // The controls of its poison check have shown that the backend is up.
-            if item.order.refusals.are_many()
-                && item.check.as_ref().is_some_and(|check| check.has_run_out(self.timing(now)))
-            {
-                item.order.give_way();
-            }
-        }
-        if is_prompt && self.trials.start(&mut item.order, &self.queue, self.settings.poison_after, now) {
-            item.is_in_round = false;
-            item.not_before = now + self.settings.backoff.max().max(retry_after(&error));
-            self.probes.start_pair();
-            return Self::as_suspect(flight.item, error, now);
-        }
-        if !(is_prompt && item.order.yields) {
-            self.trials.end(&mut self.queue, false);
-        }
-        let is_first_of_pair = flight.is_probe && self.probes.is_mid_pair() && was_answered(&error);
-        if is_first_of_pair {
-            item.is_in_round = false;
-            return Self::as_suspect(flight.item, error, now);
-        }
-        self.refused(flight, error, now)
-    }
-
-    /// A unit that yields has to be a suspect, so that the partition's next owner knows of it.
-    fn as_suspect(mut item: Item, error: StoreError, now: Instant) -> (Vec<Item>, Option<Outcome>) {
-        let suspected = item.check.is_none().then(|| Outcome::Suspected(item.tracked.clone(), error));
-        item.check.get_or_insert_with(|| PoisonCheck::new(None, now));
-        (vec![item], suspected)
     }
 
     fn refused(&mut self, mut flight: Flight, error: StoreError, now: Instant) -> (Vec<Item>, Option<Outcome>) {
