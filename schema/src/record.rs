@@ -62,7 +62,9 @@ impl Batch {
         if self.signal.is_ordered() {
             items.sort_by_key(|item| item.trace_id);
             let resources = items.chunk_by_mut(|a, b| a.trace_id == b.trace_id);
-            for points in resources.filter(|points| self.envelopes.request_size(points) > max_bytes) {
+            for points in resources
+                .filter(|points| self.bytes.len() > max_bytes && self.envelopes.request_size(points) > max_bytes)
+            {
                 points.sort_by_cached_key(|point| self.time_of_point(point));
             }
         } else {
@@ -180,8 +182,7 @@ impl Records<'_> {
 
     /// How many of the leading spans go into one record.
     fn record_length(&self, spans: &[Item]) -> usize {
-        // Data points that were put in order of time may repeat their metrics, and so outgrow the batch.
-        let all_fit = self.batch.bytes.len() <= self.max_bytes && !self.batch.signal.is_ordered();
+        let all_fit = self.batch.bytes.len() <= self.max_bytes;
         let fits = |count: usize| {
             spans.get(count - 1).is_some_and(|last| last.trace_id == spans[0].trace_id)
                 && (all_fit || self.batch.envelopes.request_size(&spans[..count]) <= self.max_bytes)
