@@ -158,7 +158,10 @@ impl KafkaStorer {
         }
         // A large batch on a slow link has no record that times out, yet its sender's patience ends.
         let written = self.within(self.timeout + REPORT_DELAY, write(connection, &batch, self.encoding)).await;
-        written.unwrap_or_else(|| Err(Unwritten { batch, error: kafka::Error::Failed("it is too slow".into()) }))
+        match written {
+            Some(written) => written,
+            None => Err(Unwritten { batch, error: kafka::Error::Failed("it is too slow".into()) }),
+        }
     }
 
     /// `None` after `limit`, or once it is hurried.

@@ -144,7 +144,7 @@ async fn status_page(State(shared): State<Arc<Shared>>, RawQuery(query): RawQuer
         has_traces: store.is_some(),
         reloads: Some(query.as_deref() != Some("paused")),
     };
-    frame.around(page::render(&overview, &shared.history.lock(), others))
+    frame.around(page::render(overview, &shared.history.lock(), others))
 }
 
 async fn metrics(State(shared): State<Arc<Shared>>) -> impl IntoResponse {

@@ -36,9 +36,9 @@ pub enum Command {
     /// Search the own store, or draw a trace
     Query(query::Args),
     /// Receive spans, logs and metrics, and write them to Kafka
-    Produce(produce::Args),
+    Produce(Box<produce::Args>),
     /// Drain the topics into a backend, or several
-    Consume(consume::Args),
+    Consume(Box<consume::Args>),
     /// Send trace files, in any of the formats of OTLP, Jaeger and Zipkin
     Send(send::Args),
     /// Show how far a group is behind, and how long until that loses data
