@@ -18,7 +18,7 @@ use crate::budget::{Budget, Reservation};
 use crate::compression::{self, Encoding};
 use crate::failure::Failure;
 use crate::report::Reporter;
-use crate::{Origin, Strategies, Tokens};
+use crate::{Origin, SpanMetrics, Strategies, Tokens};
 
 const ACCEPTED: &str = "spanferry_spans_accepted_total";
 const LATENCY: &str = "spanferry_acknowledgement_duration_seconds";
@@ -69,6 +69,7 @@ pub struct Gateway {
     tokens: Option<Tokens>,
     forward_headers: Arc<[String]>,
     sample_ratio: f64,
+    span_metrics: Option<SpanMetrics>,
     /// For what belongs to no signal.
     pub(crate) reporter: Reporter,
     pub(crate) origins: Arc<[Origin]>,
@@ -122,6 +123,7 @@ impl Gateway {
             tokens: None,
             forward_headers: Arc::default(),
             sample_ratio: 1.0,
+            span_metrics: None,
             reporter,
             origins: Arc::default(),
             strategies: Strategies::default(),
@@ -146,6 +148,12 @@ impl Gateway {
     #[must_use]
     pub fn with_sample_ratio(self, sample_ratio: f64) -> Self {
         Self { sample_ratio, ..self }
+    }
+
+    /// Counts the spans of each acknowledged request there, also those that are sampled out or that the storer drops.
+    #[must_use]
+    pub fn with_span_metrics(self, span_metrics: Option<SpanMetrics>) -> Self {
+        Self { span_metrics, ..self }
     }
 
     /// Lets web pages of these origins send OTLP and Zipkin over HTTP.
@@ -290,6 +298,7 @@ impl Storer for Gateway {
         if !self.takes(batch.signal()) {
             return Err(StoreError::not_taken(batch.signal()));
         }
+        let unsampled = self.span_metrics.as_ref().map(|span_metrics| (span_metrics, batch.clone()));
         let (batch, sampled_out) = self.sample(batch);
         let spans = batch.len() as u64;
         let stored = if batch.is_empty() { Ok(Stored::ALL) } else { self.storer.store(batch).await };
@@ -309,6 +318,10 @@ impl Storer for Gateway {
             .counter(ACCEPTED)
             .increment(spans.saturating_sub(stored.refused.as_ref().map_or(0, |refused| refused.spans)));
         self.reporter.meter.counter(SAMPLED_OUT).increment(sampled_out);
+        // Only now, since the sender of a refused request sends it again.
+        if let Some((span_metrics, batch)) = unsampled {
+            span_metrics.count(&batch);
+        }
         Ok(stored)
     }
 
