@@ -10,9 +10,17 @@ extensions:
           directories:
             keys: ${env:JAEGER_DATA:-/tmp/jaeger}/keys
             values: ${env:JAEGER_DATA:-/tmp/jaeger}/values
+    # For the Monitor tab, which reads the gateway's --span-metrics. Nothing else needs Prometheus.
+    metric_backends:
+      span_metrics:
+        prometheus:
+          endpoint: ${env:JAEGER_PROMETHEUS:-http://prometheus:9090}
+          normalize_calls: true
+          normalize_duration: true
   jaeger_query:
     storage:
       traces: main
+      metrics: span_metrics
     enable_tracing: false
     http:
       endpoint: ${env:JAEGER_QUERY_HTTP:-0.0.0.0:16686}

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::Context;
 use axum::Router;
 use spanferry_buffer::disk::PickupDir;
-use spanferry_gateway::{Agent, Gateway, Server};
+use spanferry_gateway::{Agent, Gateway, Server, SpanMetrics};
 use spanferry_producer::KafkaStorer;
 use spanferry_schema::Storer;
 use tokio::time::{Instant, timeout_at};
@@ -66,12 +66,14 @@ impl<'a> Receivers<'a> {
         self,
         storer: Arc<dyn Storer>,
         forward_headers: &[String],
+        span_metrics: Option<SpanMetrics>,
         stop: &CancellationToken,
     ) -> anyhow::Result<Serving> {
         let gateway = Gateway::new(storer, self.args.limits())
             .with_tokens(self.args.tokens()?)
             .with_forwarded_headers(forward_headers)?
             .with_sample_ratio(self.args.sample_ratio)
+            .with_span_metrics(span_metrics)
             .with_origins(&self.args.cors_origin)
             .with_strategies(self.args.strategies()?);
         let servers = TaskTracker::new();

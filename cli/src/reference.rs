@@ -29,7 +29,8 @@ const METRICS_INTRODUCTION: &str = r#"# Metrics
 
 Generated from the code. Every name starts with `spanferry_`, and these are all the labels but for two. A process with several
 backends adds `group` to the last two sections. One with several topics for a signal adds `topic` there, and a gateway adds it
-to `kafka_up` and the spool's gauges. [The tracer](tracer.md#metrics) has its own metrics.
+to `kafka_up` and the spool's gauges. [The tracer](tracer.md#metrics) has its own metrics, and
+[span metrics](span-metrics.md) have the names that Jaeger reads.
 
 The names below describe only traces, so a sum over one of them never counts anything else. [Logs and metrics](signals.md) have
 the same series with `signal_` in front, `items` in place of `spans`, and the label `signal`. For example, delivered log records

@@ -26,13 +26,19 @@ pub struct Jaeger {
     pub ports: Ports,
     /// Added to the command at the next start, such as `--set=KEY=VALUE`.
     pub arguments: Vec<String>,
+    prometheus: u16,
     folder: PathBuf,
     process: Option<Process>,
 }
 
 impl Jaeger {
     pub fn start(folder: &Path, ports: Ports) -> Result<Self> {
-        let mut jaeger = Self { ports, arguments: Vec::new(), folder: folder.to_owned(), process: None };
+        Self::with_prometheus(folder, ports, free_port())
+    }
+
+    /// Its Monitor tab asks the Prometheus on this port.
+    pub fn with_prometheus(folder: &Path, ports: Ports, prometheus: u16) -> Result<Self> {
+        let mut jaeger = Self { ports, arguments: Vec::new(), prometheus, folder: folder.to_owned(), process: None };
         jaeger.restart()?;
         Ok(jaeger)
     }
@@ -49,6 +55,7 @@ impl Jaeger {
             .env("JAEGER_DATA", self.folder.join("jaeger"))
             .env("JAEGER_OTLP_GRPC", loopback(otlp_grpc))
             .env("JAEGER_OTLP_HTTP", loopback(otlp_http))
+            .env("JAEGER_PROMETHEUS", format!("http://{}", loopback(self.prometheus)))
             .env("JAEGER_QUERY_HTTP", loopback(query))
             .env("JAEGER_QUERY_GRPC", loopback(free_port()));
         let process = self.process.insert(Process::spawn(&mut command, self.folder.join("jaeger.log"))?);

@@ -41,7 +41,7 @@ fn start() -> Result<()> {
     let folder = folder()?;
     fs::create_dir_all(&folder)?;
     let mut kafka = Kafka::start(&folder, kafka::Options { ports: vec![KAFKA], ..kafka::Options::brokers(1) })?;
-    let mut jaeger = Jaeger::start(&folder, JAEGER)?;
+    let mut jaeger = Jaeger::with_prometheus(&folder, JAEGER, PROMETHEUS)?;
     let prometheus = prometheus::start(&folder, PROMETHEUS, &[9464, 9465])?;
     // One that is there already does as well.
     let nats = (!net::is_listening(NATS)).then(|| nats::start(&folder, NATS)).transpose()?;

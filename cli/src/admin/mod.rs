@@ -20,7 +20,7 @@ use axum::response::IntoResponse;
 use axum::routing::get;
 use metrics_exporter_prometheus::{Matcher, PrometheusBuilder, PrometheusHandle};
 use parking_lot::Mutex;
-use spanferry_gateway::{Tls, Tokens};
+use spanferry_gateway::{SpanMetrics, Tls, Tokens};
 use spanferry_schema::{PerSignal, Signal};
 use spanferry_store::Store;
 use spanferry_web::page::{self, Counters, Frame, History, Overview};
@@ -43,6 +43,7 @@ pub struct Admin {
     tls: Option<Tls>,
     tokens: Option<Tokens>,
     host_names: Vec<String>,
+    span_metrics: Option<SpanMetrics>,
 }
 
 /// What an admin address is about.
@@ -56,6 +57,7 @@ pub struct Site {
 
 struct Shared {
     recorder: PrometheusHandle,
+    span_metrics: Option<SpanMetrics>,
     site: Site,
     counters: Mutex<PerSignal<Counters>>,
     history: Mutex<History>,
@@ -70,13 +72,25 @@ impl Admin {
             .set_buckets_for_metric(Matcher::Suffix("delay_seconds".into()), &DELAY_BUCKETS)?
             .install_recorder()?;
         catalogue::describe();
-        Ok(Self { recorder, tls: access.tls()?, tokens: access.tokens()?, host_names: access.admin_host.clone() })
+        Ok(Self {
+            recorder,
+            tls: access.tls()?,
+            tokens: access.tokens()?,
+            host_names: access.admin_host.clone(),
+            span_metrics: None,
+        })
+    }
+
+    /// Adds these to `/metrics`.
+    pub fn with_span_metrics(self, span_metrics: Option<SpanMetrics>) -> Self {
+        Self { span_metrics, ..self }
     }
 
     /// Serves in the background until the process ends.
     pub async fn serve(self, flag: &str, address: &str, site: Site, stopping: CancellationToken) -> anyhow::Result<()> {
         let shared = Arc::new(Shared {
             recorder: self.recorder,
+            span_metrics: self.span_metrics,
             site,
             counters: Mutex::new(PerSignal::new(Counters::new)),
             history: Mutex::default(),
@@ -156,7 +170,11 @@ async fn metrics(State(shared): State<Arc<Shared>>) -> impl IntoResponse {
             process.stalls().inspect(|stalls| faults::record_stall_gauges(*signal, stalls));
         }
     });
-    let text = shared.recorder.render() + &gauges.handle().render();
+    let mut text = shared.recorder.render() + &gauges.handle().render();
+    if let Some(span_metrics) = shared.span_metrics.clone() {
+        // They can run to megabytes, which would hold up the receivers.
+        text += &tokio::task::spawn_blocking(move || span_metrics.scrape()).await.unwrap_or_default();
+    }
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
 }
 

@@ -2,7 +2,9 @@ use spanferry_schema::Signal;
 use tokio::time::Instant;
 
 use crate::admin::{Admin, Site};
-use crate::args::{KafkaArgs, ReceiverArgs, RecordArgs, RouteArgs, ServiceArgs, SignalsArgs, WriterArgs, state_dir};
+use crate::args::{
+    KafkaArgs, ReceiverArgs, RecordArgs, RouteArgs, ServiceArgs, SignalsArgs, SpanMetricsArgs, WriterArgs, state_dir,
+};
 use crate::receivers::Receivers;
 use crate::shutdown;
 use crate::writers::{self, Buffer, Buffers, Spool};
@@ -22,12 +24,15 @@ pub struct Args {
     #[command(flatten)]
     records: RecordArgs,
     #[command(flatten)]
+    span_metrics: SpanMetricsArgs,
+    #[command(flatten)]
     service: ServiceArgs,
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let stop = shutdown::on_signal()?;
-    let admin = Admin::install(&args.service.access)?;
+    let span_metrics = args.span_metrics.create(&args.service)?;
+    let admin = Admin::install(&args.service.access)?.with_span_metrics(span_metrics.clone());
     let receivers = Receivers::bind(&args.receivers).await?;
     let signals = args.signals.signals();
     let selection = args.signals.select(&args.kafka, &signals)?;
@@ -40,8 +45,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         let builder = args.writer.builder(&args.kafka, &args.records, signal, topic)?;
         Ok(builder.max_pending_bytes(args.receivers.limits().in_flight_bytes))
     })?;
-    let serving =
-        receivers.serve(buffers.storer(), &args.routes.forwarded_with(&args.records.forward_header), &stop)?;
+    let forward_headers = args.routes.forwarded_with(&args.records.forward_header);
+    let serving = receivers.serve(buffers.storer(), &forward_headers, span_metrics, &stop)?;
     let process = |(signal, buffer): &(Signal, Buffer)| match buffer {
         Buffer::Kafka(writers) => Some((*signal, writers.clone() as _)),
         Buffer::Disk(_) => None,

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use crate::admin::{Admin, CombinedProcess, Site};
 use crate::args::{
     BackendArgs, DataArgs, DeliveryArgs, GroupArgs, ReaderArgs, ReceiverArgs, RecordArgs, RetentionArgs, RouteArgs,
-    ServiceArgs, SignalsArgs, WriterArgs, optional,
+    ServiceArgs, SignalsArgs, SpanMetricsArgs, WriterArgs, optional,
 };
 use crate::consumers::{Consumers, Plan};
 use crate::receivers::Receivers;
@@ -41,6 +41,8 @@ pub struct Args {
     #[command(flatten)]
     records: RecordArgs,
     #[command(flatten)]
+    span_metrics: SpanMetricsArgs,
+    #[command(flatten)]
     service: ServiceArgs,
 }
 
@@ -48,7 +50,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     ensure!(args.writer.spool_dir.is_none(), "`run` keeps its spool in --data-dir; leave out --spool-dir");
     args.backend.check_no_loop(&args.receivers.listeners()?)?;
     let stop = shutdown::on_signal()?;
-    let admin = Admin::install(&args.service.access)?;
+    let span_metrics = args.span_metrics.create(&args.service)?;
+    let admin = Admin::install(&args.service.access)?.with_span_metrics(span_metrics.clone());
     let receivers = Receivers::bind(&args.receivers).await?;
     let data = args.data.create()?;
     let default: &[Signal] =
@@ -80,7 +83,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         let consumers = Consumers::of_disk(&plan, &buffers, &data, &stop)?;
         (buffers, data.0.display().to_string(), consumers)
     };
-    let serving = receivers.serve(buffers.storer(), &forward_headers, &stop)?;
+    let serving = receivers.serve(buffers.storer(), &forward_headers, span_metrics, &stop)?;
     let process = |&(signal, ref buffer): &(Signal, Buffer)| {
         (signal, Arc::new(CombinedProcess { buffer: buffer.clone(), groups: consumers.groups(signal) }) as _)
     };

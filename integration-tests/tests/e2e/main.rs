@@ -53,6 +53,7 @@ mod send;
 mod send_signals;
 mod several_topics;
 mod signals;
+mod span_metrics;
 mod spool;
 mod status_page;
 mod store;

@@ -21,19 +21,19 @@ fn read(file: &str) -> String {
     std::fs::read_to_string(workspace().join(file)).unwrap()
 }
 
-fn promtool(arguments: &[&str]) -> Command {
+pub fn promtool(arguments: &[&str]) -> Command {
     let mut command = Command::new(tools::which("promtool").unwrap());
     command.current_dir(workspace().join("deploy/prometheus")).args(arguments);
     command
 }
 
-struct Prometheus {
-    port: u16,
+pub struct Prometheus {
+    pub port: u16,
     _process: Process,
 }
 
 impl Prometheus {
-    fn scraping(pipeline: &Pipeline, nodes: &[&Node]) -> Self {
+    pub fn scraping(pipeline: &Pipeline, nodes: &[&Node]) -> Self {
         let (port, targets) = (free_port(), nodes.iter().map(|node| node.admin).collect::<Vec<_>>());
         let prometheus = Self { port, _process: prometheus::start(pipeline.scratch.path(), port, &targets).unwrap() };
         eventually("Prometheus is ready", || {
@@ -42,7 +42,7 @@ impl Prometheus {
         prometheus
     }
 
-    fn query(&self, query: &str) -> Vec<Value> {
+    pub fn query(&self, query: &str) -> Vec<Value> {
         let url = reqwest::Url::parse_with_params(
             &format!("http://{}/api/v1/query", loopback(self.port)),
             [("query", query)],
