@@ -31,7 +31,8 @@ fn main() -> ExitCode {
         Err(error) if output::is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
             logging::fatal(&error);
-            if error.is::<args::NoBackend>() { ExitCode::from(WRONG_USAGE) } else { ExitCode::FAILURE }
+            let is_wrong_usage = error.is::<args::NoBackend>() || error.is::<commands::replay::NothingChosen>();
+            if is_wrong_usage { ExitCode::from(WRONG_USAGE) } else { ExitCode::FAILURE }
         }
     }
 }

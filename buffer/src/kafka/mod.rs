@@ -33,4 +33,6 @@ pub use token::{Token, TokenSource};
 pub use topic::{
     COMPACTED, NO_LEADER, Topic, TopicConfig, TopicSpec, WRITERS_CLOCK, find_topic, list_topics, look_up_topic,
 };
-pub use writer::{ClosedPartitions, Connection, TopicWriter, Unconfirmed, Urgency, Write, WriterSettings};
+pub use writer::{
+    ClosedPartitions, Connection, KeyHash, TopicWriter, Unconfirmed, Urgency, Write, WriterSettings, key_hash,
+};

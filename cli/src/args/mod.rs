@@ -32,7 +32,7 @@ pub use self::signals::{OneSignalArgs, SignalsArgs, flag_for};
 pub use self::span_metrics::SpanMetricsArgs;
 pub use self::topic::TopicArgs;
 pub use self::values::{address, duration, headers, identity, moment, secret, size, switch};
-pub use self::writer::WriterArgs;
+pub use self::writer::{PartitionerArgs, WriterArgs};
 
 #[derive(Args)]
 #[command(next_help_heading = "General")]

@@ -2,6 +2,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, ValueEnum};
+use spanferry_buffer::kafka::{KeyHash, key_hash};
 use spanferry_producer::{Builder, KafkaStorer, Partitioner, Signal};
 
 use super::{KafkaArgs, RecordArgs, TopicArgs, duration, size};
@@ -11,9 +12,8 @@ use super::{KafkaArgs, RecordArgs, TopicArgs, duration, size};
 pub struct WriterArgs {
     #[command(flatten)]
     topic: TopicArgs,
-    /// How a trace ID picks its partition: fnv1a as the Collector and Jaeger do, murmur2 as Java clients do
-    #[arg(long, value_name = "HASH", default_value = "fnv1a", ignore_case = true)]
-    partitioner: Hash,
+    #[command(flatten)]
+    partitioner: PartitionerArgs,
     /// How long Kafka may take to confirm a record, before it goes to the spool
     #[arg(long, value_name = "DURATION", default_value = "4s", value_parser = duration)]
     kafka_timeout: Duration,
@@ -26,10 +26,34 @@ pub struct WriterArgs {
     pub spool_size: usize,
 }
 
+#[derive(Args)]
+pub struct PartitionerArgs {
+    /// How a trace ID picks its partition: fnv1a as the Collector and Jaeger do, murmur2 as Java clients do
+    #[arg(long, value_name = "HASH", default_value = "fnv1a", ignore_case = true)]
+    partitioner: Hash,
+}
+
 #[derive(Clone, Copy, ValueEnum)]
 enum Hash {
     Fnv1a,
     Murmur2,
+}
+
+impl PartitionerArgs {
+    fn for_writing(&self) -> Partitioner {
+        match self.partitioner {
+            Hash::Fnv1a => Partitioner::Fnv1a,
+            Hash::Murmur2 => Partitioner::Murmur2,
+        }
+    }
+
+    /// For finding what was written.
+    pub fn key_hash(&self) -> Option<KeyHash> {
+        key_hash(match self.partitioner {
+            Hash::Fnv1a => "fnv1a",
+            Hash::Murmur2 => "murmur2",
+        })
+    }
 }
 
 impl WriterArgs {
@@ -41,14 +65,10 @@ impl WriterArgs {
         signal: Signal,
         topic: &str,
     ) -> anyhow::Result<Builder> {
-        let partitioner = match self.partitioner {
-            Hash::Fnv1a => Partitioner::Fnv1a,
-            Hash::Murmur2 => Partitioner::Murmur2,
-        };
         Ok(KafkaStorer::builder(kafka.settings()?)
             .signal(signal)
             .topic(self.topic.spec(topic))
-            .partitioner(partitioner)
+            .partitioner(self.partitioner.for_writing())
             .encoding(records.encoding_for(signal).unwrap_or_default())
             .timeout(self.kafka_timeout))
     }

@@ -61,11 +61,15 @@ fn apply_table(mut command: Command, table: &Table) -> anyhow::Result<Command> {
             command = command.mut_subcommand(tool, |tool| with_default(tool, &flag_name(key), &flag_values(value)));
         }
     }
-    // `check` also validates the topic that the gateway would create.
+    // `check` also validates the topic that the gateway would create, and `replay` looks for a trace where it would go.
     for (key, value) in sections.iter().filter(|(name, _)| name == "produce").flat_map(|(_, section)| *section) {
         if TopicArgs::FLAGS.contains(&flag_name(key).as_str()) {
             command =
                 command.mut_subcommand("check", |check| with_default(check, &flag_name(key), &flag_values(value)));
+        }
+        if flag_name(key) == "partitioner" {
+            command =
+                command.mut_subcommand("replay", |replay| with_default(replay, "partitioner", &flag_values(value)));
         }
     }
     for (name, section) in sections {

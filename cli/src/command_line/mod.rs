@@ -45,7 +45,7 @@ pub enum Command {
     Lag(lag::Args),
     /// Test the configuration, brokers, rights, topics and backend, and say what puts data at risk
     Check(check::Args),
-    /// Deliver a time range again, leaving the group's offsets alone
+    /// Deliver a time range or single traces again, leaving the group's offsets alone
     Replay(replay::Args),
     /// Inspect and replay what could not be delivered
     #[command(subcommand)]

@@ -1,24 +1,35 @@
+use std::fmt;
 use std::io::{Write, stderr, stdout};
 use std::time::SystemTime;
 
-use anyhow::ensure;
+use anyhow::{bail, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use spanferry_consumer::Settings;
-use spanferry_consumer::replay::Replay;
+use spanferry_consumer::replay::{Replay, TraceSearch};
+use spanferry_schema::{Signal, TraceId};
 use tokio::runtime::Handle;
 
-use crate::args::{BackendArgs, DeliveryArgs, GroupArgs, OneSignalArgs, RecordArgs, moment};
+use crate::args::{BackendArgs, DeliveryArgs, GroupArgs, OneSignalArgs, PartitionerArgs, RecordArgs, moment, switch};
 use crate::output::count;
 use crate::shutdown;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// From when the spans were written to Kafka: a time such as 2026-03-01T09:00:00Z, or an age such as 2h
+    /// From when the spans were written to Kafka: a time such as 2026-03-01T09:00:00Z, or an age such as 2h; required
+    /// without --trace
     #[arg(long, value_name = "TIME", value_parser = moment)]
-    since: SystemTime,
+    since: Option<SystemTime>,
     /// Up to when, in the same way
     #[arg(long, value_name = "TIME", default_value = "now", value_parser = moment)]
     until: SystemTime,
+    /// Deliver only this trace, from all that Kafka retains unless --since is given; repeat it
+    #[arg(long, value_name = "ID", value_delimiter = ',', value_parser = trace_id)]
+    trace: Vec<TraceId>,
+    /// Look for those traces in every partition: for a topic that has gained partitions, or has other keys or none
+    #[arg(long, value_parser = switch())]
+    all_partitions: bool,
+    #[command(flatten)]
+    partitioner: PartitionerArgs,
     #[command(flatten)]
     source: GroupArgs,
     #[command(flatten)]
@@ -31,8 +42,58 @@ pub struct Args {
     records: RecordArgs,
 }
 
+/// Wrong usage that the parser cannot see, since it takes a value from the file for no value.
+#[derive(Debug)]
+pub struct NothingChosen;
+
+impl fmt::Display for NothingChosen {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("nothing was chosen to deliver; give --since TIME for a time range, or --trace ID for a trace")
+    }
+}
+
+impl std::error::Error for NothingChosen {}
+
+fn trace_id(text: &str) -> Result<TraceId, &'static str> {
+    let id = TraceId::from_hex(text.trim()).filter(|&id| id != TraceId::NONE);
+    id.ok_or("expected up to 32 hex digits, not all zeros")
+}
+
+impl Args {
+    fn search(&self) -> anyhow::Result<Option<TraceSearch>> {
+        if self.trace.is_empty() {
+            ensure!(self.since.is_some(), NothingChosen);
+            return Ok(None);
+        }
+        ensure!(self.signal.signal != Signal::Metrics, "metrics belong to no trace; choose them with --since alone");
+        let hash = self.partitioner.key_hash().filter(|_| !self.all_partitions);
+        Ok(Some(TraceSearch::new(self.trace.iter().copied(), hash)))
+    }
+
+    /// Fails if a trace was not found, and says where else it may be.
+    fn check_found(&self, replay: &Replay) -> anyhow::Result<()> {
+        let missing = Vec::from_iter(replay.missing_traces().iter().map(TraceId::to_string)).join(", ");
+        if missing.is_empty() {
+            return Ok(());
+        }
+        let not_found = format!("found no {} of trace {missing}", self.signal.signal.items());
+        if self.all_partitions {
+            bail!(
+                "{not_found} in any partition; check the ID, the topic and the time range, or retention has deleted them"
+            );
+        }
+        let partitions = Vec::from_iter(replay.partitions().iter().map(i32::to_string)).join(", ");
+        bail!(
+            "{not_found} in partition {partitions}; if the topic has gained partitions, or was written with another \
+             --partitioner or without keys, add --all-partitions"
+        )
+    }
+}
+
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    ensure!(args.since < args.until, "--since must be earlier than --until");
+    let search = args.search()?;
+    let since = args.since.unwrap_or(SystemTime::UNIX_EPOCH);
+    ensure!(since < args.until, "--since must be earlier than --until");
     let signal = args.signal.signal;
     let topic = args.signal.topic(&args.source.kafka)?;
     let mut settings = Settings::new(args.source.kafka.settings()?, topic, &args.source.group);
@@ -42,8 +103,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let backend = args.backend.open_one(signal, &args.source.group)?.storer;
     let stop = shutdown::on_signal()?;
     let work = move || {
-        let replay = Replay::plan(settings, args.since..args.until)?;
-        if replay.may_have_expired() {
+        let replay = Replay::plan_search(settings, since..args.until, search)?;
+        if args.since.is_some() && replay.may_have_expired() {
             writeln!(
                 stderr(),
                 "Retention has deleted records that may belong to this range; it starts at the oldest left."
@@ -54,6 +115,13 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         let replayed = replay.run(backend, &Handle::current(), &stop, |done| bar.set_position(done))?;
         bar.finish_and_clear();
         writeln!(stdout(), "delivered {} {}", count(replayed.spans as f64), signal.items())?;
+        if replayed.unreadable > 0 {
+            writeln!(
+                stderr(),
+                "{} records could not be searched in full, since they are invalid.",
+                replayed.unreadable
+            )?;
+        }
         ensure!(replayed.complete, "interrupted before the end of the range");
         ensure!(replayed.expired == 0, "retention deleted {} records before they were read", replayed.expired);
         ensure!(replayed.damaged == 0, "{} records are damaged in Kafka; the log above names them", replayed.damaged);
@@ -62,7 +130,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             "{} records or spans could not be delivered; the log above names them",
             replayed.undeliverable
         );
-        Ok(())
+        args.check_found(&replay)
     };
     tokio::task::spawn_blocking(work).await?
 }

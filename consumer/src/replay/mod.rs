@@ -1,4 +1,6 @@
-//! Delivers a time range of the topic again, outside any group.
+//! Delivers a time range of the topic again, or some traces in it, outside any group.
+
+mod search;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -6,16 +8,19 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
+use parking_lot::Mutex;
 use rdkafka::Message;
 use rdkafka::consumer::BaseConsumer;
 use spanferry_buffer::kafka::{self, Diagnostics, Inspector, Scan, Watermarks};
-use spanferry_schema::{Storer, async_trait};
+use spanferry_schema::{Encoding, Storer, TraceId, async_trait};
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
+use self::search::Findings;
+pub use self::search::TraceSearch;
 use crate::dead_letters::DeadLetter;
 use crate::driver::{Driver, EngineHandle, WriteLetters};
-use crate::engine::{Engine, WriteFailure};
+use crate::engine::{Engine, Record, WriteFailure};
 use crate::lag::WINDOW;
 use crate::reader::record_of;
 use crate::{Settings, Status};
@@ -36,6 +41,8 @@ pub struct Replay {
     may_have_expired: bool,
     /// Where each stage of reading ends. The partitions of logs and metrics must stay near each other in time.
     stages: Vec<Offsets>,
+    search: Option<TraceSearch>,
+    missing_traces: Mutex<Vec<TraceId>>,
 }
 
 /// How a [`Replay`] ended.
@@ -50,6 +57,8 @@ pub struct Replayed {
     pub expired: u64,
     /// Records that are damaged in Kafka. Their offsets are logged.
     pub damaged: u64,
+    /// Records that a search for traces could not read in full, and whose keys name none of those traces.
+    pub unreadable: u64,
     /// Whether it got to the end before it was stopped.
     pub complete: bool,
 }
@@ -57,9 +66,22 @@ pub struct Replayed {
 impl Replay {
     /// Finds the records that were written to Kafka within `period`. Blocks.
     pub fn plan(settings: Settings, period: Range<SystemTime>) -> Result<Self, kafka::Error> {
+        Self::plan_search(settings, period, None)
+    }
+
+    /// Like [`Replay::plan`], but with a search, it delivers only the spans or log records of those traces.
+    pub fn plan_search(
+        settings: Settings,
+        period: Range<SystemTime>,
+        search: Option<TraceSearch>,
+    ) -> Result<Self, kafka::Error> {
         let config = settings.kafka.reader_config(&settings.group, &[("fetch.wait.max.ms", "50")])?;
         let client = config.create_with_context(settings.kafka.diagnostics())?;
-        let (topic, partitions) = (&settings.topic, kafka::find_topic(&client, &settings.topic)?.partitions);
+        let topic = &settings.topic;
+        let mut partitions = kafka::find_topic(&client, topic)?.partitions;
+        if let Some(search) = &search {
+            partitions = search.partitions(settings.delivery.signal, partitions);
+        }
         let watermarks = kafka::watermarks(&client, topic, &partitions)?;
         // A broker cannot search a damaged batch by time. Reading more costs only time, since each record's is checked.
         let at = |time, otherwise: fn(&Watermarks) -> i64| {
@@ -74,7 +96,7 @@ impl Replay {
         let ends = at(period.end + DISORDER, |marks| marks.high);
         let may_have_expired =
             watermarks.iter().any(|(partition, marks)| marks.low > 0 && starts.get(partition) == Some(&marks.low));
-        let stages = match settings.drains_evenly() {
+        let stages = match settings.drains_evenly() && partitions.len() > 1 {
             true => stages(period.start..period.end + DISORDER, &starts, &ends, &|time| at(time, |marks| marks.high)),
             false => vec![ends.clone()],
         };
@@ -82,7 +104,26 @@ impl Replay {
             .into_iter()
             .filter_map(|(partition, start)| Some((partition, start..*ends.get(&partition)?)))
             .collect();
-        Ok(Self { settings, client, period, ranges, may_have_expired, stages })
+        Ok(Self {
+            settings,
+            client,
+            period,
+            ranges,
+            may_have_expired,
+            stages,
+            search,
+            missing_traces: Mutex::default(),
+        })
+    }
+
+    /// The partitions that it reads.
+    pub fn partitions(&self) -> Vec<i32> {
+        self.ranges.keys().copied().collect()
+    }
+
+    /// The traces of the search of which the last [run](Replay::run) found nothing.
+    pub fn missing_traces(&self) -> Vec<TraceId> {
+        self.missing_traces.lock().clone()
     }
 
     /// How many offsets the range covers.
@@ -127,6 +168,7 @@ impl Replay {
         let Settings { kafka, topic, group, .. } = &self.settings;
         let inspector = Inspector::new(kafka, topic, group)?;
         let mut damaged = 0;
+        let mut findings = Findings::default();
         let mut starts = Offsets::from_iter(self.ranges.iter().map(|(&partition, range)| (partition, range.start)));
         for ends in self.stages.iter().take_while(|_| !stop.is_cancelled()) {
             let advance = |(&partition, start): (&i32, &mut i64)| {
@@ -141,11 +183,7 @@ impl Replay {
                     let gap = std::mem::replace(&mut unread.start, record.offset() + 1)..record.offset();
                     gaps.extend((!gap.is_empty()).then_some((record.partition(), gap)));
                 }
-                if kafka::written(&record).is_some_and(|written| self.period.contains(&written)) {
-                    engine.lock().read(record_of(&record, &self.settings.records), Instant::now());
-                } else {
-                    engine.lock().ledger.skip_to(record.partition(), record.offset() + 1);
-                }
+                self.pass_on(record_of(&record, &self.settings.records), &mut engine, &mut findings);
                 if count.is_multiple_of(1000) || engine.lock().is_full() {
                     wait_while(&mut engine, &Engine::is_full);
                 }
@@ -167,8 +205,10 @@ impl Replay {
             wait_while(&mut engine, &|engine| is_owed(engine) && engine.refused_rest().is_none());
         }
         let spans = status.snapshot().spans_delivered;
-        let partitions: Vec<i32> = self.ranges.keys().copied().collect();
-        let watermarks = kafka::watermarks(&self.client, &self.settings.topic, &partitions)?;
+        if let Some(search) = &self.search {
+            *self.missing_traces.lock() = search.missing(&findings);
+        }
+        let watermarks = kafka::watermarks(&self.client, &self.settings.topic, &self.partitions())?;
         let expired = |(partition, gap): (i32, Range<i64>)| {
             Some((gap.end.min(watermarks.get(&partition)?.low) - gap.start).max(0) as u64)
         };
@@ -177,9 +217,26 @@ impl Replay {
             spans,
             expired,
             damaged,
-            undeliverable: undeliverable.load(Ordering::Relaxed),
+            undeliverable: undeliverable.load(Ordering::Relaxed) + findings.undeliverable,
+            unreadable: findings.unreadable,
             complete: !stop.is_cancelled(),
         })
+    }
+
+    /// Gives the engine as much of the record as was asked for.
+    fn pass_on(&self, record: Record<'_>, engine: &mut EngineHandle, findings: &mut Findings) {
+        if record.written.is_some_and(|written| self.period.contains(&written)) {
+            let Some(search) = &self.search else {
+                engine.lock().read(record, Instant::now());
+                return;
+            };
+            if let Some(batch) = search.select(self.settings.delivery.signal, &record, findings) {
+                let part = Record { value: batch.otlp(), encoding: Some(Encoding::OtlpProto), ..record };
+                engine.lock().read(part, Instant::now());
+                return;
+            }
+        }
+        engine.lock().ledger.skip_to(record.partition, record.offset + 1);
     }
 
     fn done(&self, engine: &mut EngineHandle) -> u64 {

@@ -46,6 +46,7 @@ mod recovery;
 mod refusals;
 mod repairs;
 mod repeats;
+mod replay_traces;
 mod restarts;
 mod sdk_signals;
 mod security;

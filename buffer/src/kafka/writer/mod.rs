@@ -21,6 +21,7 @@ use tokio::sync::watch;
 
 use self::adjustments::Adjustments;
 pub use self::connection::{Connection, Write};
+pub use self::partitioner::{Hash as KeyHash, by_name as key_hash};
 use self::partitions::Partitions;
 pub use self::partitions::{ClosedPartitions, Urgency};
 pub use self::reports::Unconfirmed;

@@ -3,7 +3,7 @@
 /// A key's hash, whose remainder by the number of partitions is its partition.
 pub type Hash = fn(&[u8]) -> u32;
 
-/// `None` for a partitioner that does not go by the key.
+/// The hash of librdkafka's partitioner of this name, or `None` for one that does not go by the key.
 pub fn by_name(partitioner: &str) -> Option<Hash> {
     match partitioner.trim_end_matches("_random") {
         "fnv1a" => Some(fnv1a),
