@@ -148,8 +148,11 @@ fn check(command: &Command, name: &str, values: &[String]) -> anyhow::Result<()>
 
 pub fn with_default(command: Command, name: &str, values: &[String]) -> Command {
     let set = |arg: Arg| match arg.get_long() {
-        // Hidden from --help, since it may be a secret.
-        Some(long) if long == name => arg.default_values(values).required(false).hide_default_value(true),
+        Some(long) if long == name => {
+            // Hidden from --help, since it may be a secret. A switch shows no value, and clap refuses to hide one.
+            let has_value = arg.get_action().takes_values();
+            arg.default_values(values).required(false).hide_default_value(has_value)
+        }
         _ => arg,
     };
     command.mut_args(set).mut_subcommands(|subcommand| with_default(subcommand, name, values))

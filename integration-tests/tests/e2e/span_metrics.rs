@@ -184,7 +184,8 @@ fn counts_are_live_while_the_backend_is_down_and_the_backlog_adds_nothing() {
 #[test]
 fn series_beyond_the_cap_are_merged_and_promtool_reads_the_page() {
     let pipeline = Pipeline::local();
-    let node = pipeline.run_all(&["--span-metrics", "--span-metrics-max-series", "3"]);
+    let file = pipeline.write_file("spanferry.toml", "[run]\nspan-metrics = true\nspan-metrics-max-series = 3");
+    let node = pipeline.run_all(&["--config", &file]);
     node.send(&named(AWKWARD_NAME));
     for number in 0..9 {
         node.send(&named(&format!("GET /users/{number}")));
