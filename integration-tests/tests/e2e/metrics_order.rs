@@ -7,7 +7,8 @@ use parking_lot::Mutex;
 use prost::Message;
 use spanferry_integration_tests::audit::{Audit, ItemSet};
 use spanferry_integration_tests::backend::{Backend, Reply};
-use spanferry_integration_tests::generator::MetricsGenerator;
+use spanferry_integration_tests::generator::{MetricsGenerator, log_saying};
+use spanferry_integration_tests::items::Export;
 use spanferry_integration_tests::load::Load;
 use spanferry_integration_tests::pipeline::{Node, Pipeline};
 use spanferry_integration_tests::{MetricsRequest, Signal, eventually};
@@ -221,17 +222,16 @@ fn a_record_that_is_too_large_goes_in_pieces_and_the_earliest_first() {
 }
 
 /// Two partitions, whose records are ten minutes apart and reach back over two hours. Each has its minute in its name.
-fn write_backlog(pipeline: &Pipeline) -> ItemSet {
-    let topic = pipeline.topic_of(Signal::Metrics);
+fn write_backlog<R: Export>(pipeline: &Pipeline, mut named: impl FnMut(usize, &str) -> R) -> ItemSet {
+    let topic = pipeline.topic_of(R::SIGNAL);
     topic.create(2, &[]);
     let start = SystemTime::now() - Duration::from_secs(130 * 60);
     let mut written = ItemSet::default();
     for partition in 0..2 {
-        let mut metrics = MetricsGenerator::new(1);
         for minute in (0..=120).step_by(10) {
-            let request = metrics.named(&format!("minute.{minute}."));
+            let request = named(partition as usize, &format!("minute.{minute}."));
             let time = (start + Duration::from_secs(minute * 60)).duration_since(UNIX_EPOCH).unwrap();
-            topic.write_at(partition, &encoded(&[&request]), Some(time.as_millis() as i64));
+            topic.write_at(partition, &[request.encode_to_vec()], Some(time.as_millis() as i64));
             written.add(request);
         }
     }
@@ -256,7 +256,8 @@ fn track_lateness(backend: &Backend) -> Arc<Mutex<u32>> {
 #[test]
 fn a_backlog_drains_evenly_by_time_across_two_consumers_and_in_a_replay() {
     let pipeline = Pipeline::shared().carrying(METRICS);
-    let written = write_backlog(&pipeline);
+    let mut senders = [(); 2].map(|()| MetricsGenerator::new(1));
+    let written = write_backlog(&pipeline, |partition, name| senders[partition].named(name));
     let mut backend = Backend::stopped().strict();
     let lateness = track_lateness(&backend);
     let consumers =
@@ -284,4 +285,16 @@ fn a_backlog_drains_evenly_by_time_across_two_consumers_and_in_a_replay() {
     assert!(replayed.success, "{replayed:?}");
     again.audit(&written).assert_exactly_once();
     assert!(*lateness.lock() <= 15, "{lateness:?}");
+}
+
+#[test]
+fn a_backlog_of_logs_drains_evenly_by_time_too() {
+    let pipeline = Pipeline::shared().carrying(&[Signal::Logs]);
+    let written = write_backlog(&pipeline, |_, name| log_saying(name));
+    let backend = Backend::start();
+    let lateness = track_lateness(&backend);
+    let _consumer = pipeline.consumer(&backend.url(), &["--concurrency", "1"]);
+    backend.audit(&written).assert_exactly_once();
+    assert!(*lateness.lock() <= 15, "{lateness:?}");
+    assert!(backend.arrivals().len() > 4, "one request must not span the hours");
 }
