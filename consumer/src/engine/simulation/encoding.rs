@@ -14,7 +14,8 @@ pub fn encode(signal: Signal, number: SpanNumber, resource: u8) -> Vec<u8> {
     let id = number.to_be_bytes();
     let (resource, item) = match signal {
         Signal::Traces => (field(3, &[b'a' + resource]), [field(1, &trace_id), field(2, &id)].concat()),
-        Signal::Logs => (field(3, &[b'a' + resource]), field(10, &id[usize::from(number == 0)..])),
+        Signal::Logs if number == 0 => (Vec::new(), field(1, &[])),
+        Signal::Logs => (field(3, &[b'a' + resource]), field(10, &id)),
         _ => {
             let time = if number == 0 { field(3, &[]) } else { [&[3 << 3 | 1][..], &number.to_le_bytes()].concat() };
             let point = [&time[..], &[6 << 3 | 1], &id].concat();
