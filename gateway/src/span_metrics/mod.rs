@@ -17,6 +17,9 @@ use spanferry_schema::Batch;
 
 use self::table::Table;
 
+/// A large request is counted in parts, so that it takes little memory and holds up no other.
+const SPANS_PER_LOCK: usize = 1024;
+
 /// Counts spans by service, name, kind and status. Clones share their counts.
 #[derive(Clone)]
 pub struct SpanMetrics {
@@ -43,9 +46,10 @@ impl SpanMetrics {
     }
 
     fn count_at(&self, batch: &Batch, now: Instant) {
-        // The spans are read before the lock is taken.
-        let spans = Vec::from_iter(batch.outlines());
-        if !spans.is_empty() {
+        let mut outlines = batch.outlines().peekable();
+        while outlines.peek().is_some() {
+            // The spans are read before the lock is taken.
+            let spans = Vec::from_iter(outlines.by_ref().take(SPANS_PER_LOCK));
             self.table.lock().add(&spans, now);
         }
     }

@@ -35,6 +35,10 @@ impl Key {
         self.status = known_or_zero(span.status, &STATUSES);
     }
 
+    pub fn with_each_status(&self) -> impl Iterator<Item = Self> {
+        (0..STATUSES.len() as u8).map(|status| Self { status, ..self.clone() })
+    }
+
     pub fn kind(&self) -> &'static str {
         KINDS[usize::from(self.kind)]
     }

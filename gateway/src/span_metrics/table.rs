@@ -53,7 +53,9 @@ impl Table {
     /// A new series for the key, or else the overflow.
     fn make_room(&mut self, key: &Key, now: Instant) -> &mut Series {
         let max_series = self.max_series;
-        if self.series.len() < max_series {
+        // Jaeger reports no errors at all for an operation that has calls but no series for its errors.
+        let is_known_operation = || key.with_each_status().any(|sibling| self.series.contains_key(&sibling));
+        if self.series.len() < max_series || is_known_operation() {
             return self.series.entry(Arc::new(key.clone())).or_insert(Series::new(now));
         }
         self.overflow.get_or_insert_with(|| {

@@ -58,14 +58,15 @@ fn calls(page: &str) -> Vec<String> {
 /// What each span adds to each line of the page.
 fn model(spans: &[(&str, Span)], max_series: usize) -> BTreeMap<String, f64> {
     let bounds = "2 4 6 8 10 50 100 200 400 800 1000 1400 2000 5000 10000 15000 +Inf";
-    let mut admitted = Vec::new();
+    let mut admitted: Vec<String> = Vec::new();
     let mut lines = BTreeMap::new();
     for (service, span) in spans {
         let kind = SpanKind::try_from(span.kind).unwrap_or_default().as_str_name();
         let status = span.status.as_ref().map_or(StatusCode::Unset, Status::code).as_str_name();
-        let own =
-            format!("service_name={service:?},span_name={:?},span_kind={kind:?},status_code={status:?}", span.name);
-        if admitted.len() < max_series && !admitted.contains(&own) {
+        let operation = format!("service_name={service:?},span_name={:?},span_kind={kind:?}", span.name);
+        let own = format!("{operation},status_code={status:?}");
+        let has_room = admitted.len() < max_series || admitted.iter().any(|other| other.starts_with(&operation));
+        if has_room && !admitted.contains(&own) {
             admitted.push(own.clone());
         }
         let labels = if admitted.contains(&own) { &own } else { OVERFLOW };
@@ -140,6 +141,23 @@ fn an_idle_series_is_shown_once_more_and_then_makes_room() {
     }
     metrics.count_at(&named(&["late"]), start + 16 * MINUTE);
     assert_eq!(calls(&metrics.scrape_at(start + 16 * MINUTE)), ["busy=2", "late=0"]);
+}
+
+#[test]
+fn a_known_operations_first_error_is_shown_at_the_cap() {
+    let metrics = SpanMetrics::new(1);
+    let failed = |name| Span { status: Some(Status { code: 2, ..Status::default() }), ..span(name) };
+    metrics.count(&batch(&[("shop", span("known")), ("shop", failed("known")), ("shop", failed("unknown"))]));
+    metrics.scrape();
+    assert_eq!(calls(&metrics.scrape()), ["overflow=1", "known=1", "known=1"]);
+}
+
+#[test]
+fn a_large_request_is_counted_whole() {
+    let metrics = SpanMetrics::new(1);
+    metrics.count(&named(&["a"; 2 * super::SPANS_PER_LOCK + 1]));
+    metrics.scrape();
+    assert_eq!(calls(&metrics.scrape()), [format!("a={}", 2 * super::SPANS_PER_LOCK + 1)]);
 }
 
 #[test]
