@@ -2,7 +2,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, ValueEnum};
-use spanferry_buffer::kafka::{KeyHash, key_hash};
+use spanferry_buffer::kafka::{KafkaSettings, KeyHash, key_hash};
 use spanferry_producer::{Builder, KafkaStorer, Partitioner, Signal};
 
 use super::{KafkaArgs, RecordArgs, TopicArgs, duration, size};
@@ -47,8 +47,11 @@ impl PartitionerArgs {
         }
     }
 
-    /// For finding what was written.
-    pub fn key_hash(&self) -> Option<KeyHash> {
+    /// For finding what was written. As for a writer, `-X partitioner` overrides the flag.
+    pub fn key_hash(&self, kafka: &KafkaSettings) -> Option<KeyHash> {
+        if let Some(name) = kafka.get("partitioner") {
+            return key_hash(&name);
+        }
         key_hash(match self.partitioner {
             Hash::Fnv1a => "fnv1a",
             Hash::Murmur2 => "murmur2",

@@ -1,5 +1,6 @@
 use std::fmt;
 use std::io::{Write, stderr, stdout};
+use std::ops::Range;
 use std::time::SystemTime;
 
 use anyhow::{bail, ensure};
@@ -19,9 +20,9 @@ pub struct Args {
     /// without --trace
     #[arg(long, value_name = "TIME", value_parser = moment)]
     since: Option<SystemTime>,
-    /// Up to when, in the same way
-    #[arg(long, value_name = "TIME", default_value = "now", value_parser = moment)]
-    until: SystemTime,
+    /// Up to when, in the same way [default: now]
+    #[arg(long, value_name = "TIME", value_parser = moment)]
+    until: Option<SystemTime>,
     /// Deliver only this trace, from all that Kafka retains unless --since is given; repeat it
     #[arg(long, value_name = "ID", value_delimiter = ',', value_parser = trace_id)]
     trace: Vec<TraceId>,
@@ -60,13 +61,21 @@ fn trace_id(text: &str) -> Result<TraceId, &'static str> {
 }
 
 impl Args {
+    /// Without one, no clock decides what is read, so a writer's wrong one hides nothing.
+    fn period(&self) -> anyhow::Result<Option<Range<SystemTime>>> {
+        let since = self.since.unwrap_or(SystemTime::UNIX_EPOCH);
+        let until = self.until.unwrap_or_else(SystemTime::now);
+        ensure!(since < until, "--since must be earlier than --until");
+        Ok(self.since.or(self.until).map(|_| since..until))
+    }
+
     fn search(&self) -> anyhow::Result<Option<TraceSearch>> {
         if self.trace.is_empty() {
             ensure!(self.since.is_some(), NothingChosen);
             return Ok(None);
         }
         ensure!(self.signal.signal != Signal::Metrics, "metrics belong to no trace; choose them with --since alone");
-        let hash = self.partitioner.key_hash().filter(|_| !self.all_partitions);
+        let hash = self.partitioner.key_hash(&self.source.kafka.settings()?).filter(|_| !self.all_partitions);
         Ok(Some(TraceSearch::new(self.trace.iter().copied(), hash)))
     }
 
@@ -92,8 +101,7 @@ impl Args {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let search = args.search()?;
-    let since = args.since.unwrap_or(SystemTime::UNIX_EPOCH);
-    ensure!(since < args.until, "--since must be earlier than --until");
+    let period = args.period()?;
     let signal = args.signal.signal;
     let topic = args.signal.topic(&args.source.kafka)?;
     let mut settings = Settings::new(args.source.kafka.settings()?, topic, &args.source.group);
@@ -103,7 +111,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let backend = args.backend.open_one(signal, &args.source.group)?.storer;
     let stop = shutdown::on_signal()?;
     let work = move || {
-        let replay = Replay::plan_search(settings, since..args.until, search)?;
+        let replay = Replay::plan_search(settings, period, search)?;
         if args.since.is_some() && replay.may_have_expired() {
             writeln!(
                 stderr(),

@@ -36,7 +36,8 @@ type Offsets = BTreeMap<i32, i64>;
 pub struct Replay {
     settings: Settings,
     client: BaseConsumer<Diagnostics>,
-    period: Range<SystemTime>,
+    /// `None` for all that Kafka retains, whatever its timestamps say.
+    period: Option<Range<SystemTime>>,
     ranges: BTreeMap<i32, Range<i64>>,
     may_have_expired: bool,
     /// Where each stage of reading ends. The partitions of logs and metrics must stay near each other in time.
@@ -66,13 +67,14 @@ pub struct Replayed {
 impl Replay {
     /// Finds the records that were written to Kafka within `period`. Blocks.
     pub fn plan(settings: Settings, period: Range<SystemTime>) -> Result<Self, kafka::Error> {
-        Self::plan_search(settings, period, None)
+        Self::plan_search(settings, Some(period), None)
     }
 
     /// Like [`Replay::plan`], but with a search, it delivers only the spans or log records of those traces.
+    /// Without a period, it reads all that Kafka retains.
     pub fn plan_search(
         settings: Settings,
-        period: Range<SystemTime>,
+        period: Option<Range<SystemTime>>,
         search: Option<TraceSearch>,
     ) -> Result<Self, kafka::Error> {
         let config = settings.kafka.reader_config(&settings.group, &[("fetch.wait.max.ms", "50")])?;
@@ -92,13 +94,18 @@ impl Replay {
             kafka::offsets_at(&client, topic, &partitions, time)
                 .unwrap_or_else(|_| watermarks.iter().map(alone).collect())
         };
-        let starts = at(period.start, |marks| marks.low);
-        let ends = at(period.end + DISORDER, |marks| marks.high);
+        let bound = |time: Option<SystemTime>, mark: fn(&Watermarks) -> i64| match time {
+            Some(time) => at(time, mark),
+            None => watermarks.iter().map(|(&partition, marks)| (partition, mark(marks))).collect(),
+        };
+        let read = period.as_ref().map(|period| period.start..period.end + DISORDER);
+        let starts = bound(read.as_ref().map(|read| read.start), |marks| marks.low);
+        let ends = bound(read.as_ref().map(|read| read.end), |marks| marks.high);
         let may_have_expired =
             watermarks.iter().any(|(partition, marks)| marks.low > 0 && starts.get(partition) == Some(&marks.low));
-        let stages = match settings.drains_evenly() && partitions.len() > 1 {
-            true => stages(period.start..period.end + DISORDER, &starts, &ends, &|time| at(time, |marks| marks.high)),
-            false => vec![ends.clone()],
+        let stages = match read.filter(|_| settings.drains_evenly() && partitions.len() > 1) {
+            Some(read) => stages(read, &starts, &ends, &|time| at(time, |marks| marks.high)),
+            None => vec![ends.clone()],
         };
         let ranges = starts
             .into_iter()
@@ -225,7 +232,7 @@ impl Replay {
 
     /// Gives the engine as much of the record as was asked for.
     fn pass_on(&self, record: Record<'_>, engine: &mut EngineHandle, findings: &mut Findings) {
-        if record.written.is_some_and(|written| self.period.contains(&written)) {
+        if self.period.as_ref().is_none_or(|period| record.written.is_some_and(|written| period.contains(&written))) {
             let Some(search) = &self.search else {
                 engine.lock().read(record, Instant::now());
                 return;

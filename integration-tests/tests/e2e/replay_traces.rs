@@ -109,6 +109,27 @@ fn the_partitioner_and_jaegers_shorter_keys_are_minded() {
 }
 
 #[test]
+fn a_partitioner_that_is_set_as_a_kafka_option_is_minded() {
+    let pipeline = pipeline();
+    let random = ["-X", "partitioner=random", "-X", "sticky.partitioning.linger.ms=0"];
+    let gateway = pipeline.gateway(&random);
+    let pieces = [LONG; 10].map(spans_of);
+    pieces.iter().for_each(|piece| _ = gateway.send(piece));
+    replay(&pipeline, &[LONG], &random[..2]).assert_delivered(0, &ItemSet::of(&pieces));
+}
+
+#[test]
+fn a_writers_fast_clock_hides_nothing_of_a_trace() {
+    let pipeline = Pipeline::shared();
+    pipeline.topic.create(1, &[]);
+    let [early, next] = [LONG; 2].map(spans_of);
+    let in_five_minutes = now_nanos() as i64 / 1_000_000 + 300_000;
+    pipeline.topic.write_at(0, &[early.encode_to_vec()], Some(in_five_minutes));
+    pipeline.topic.write(0, &[next.encode_to_vec()]);
+    replay(&pipeline, &[LONG], &[]).assert_delivered(0, &ItemSet::of([&early, &next]));
+}
+
+#[test]
 fn a_trace_from_before_the_topic_grew_is_found_in_all_partitions() {
     let pipeline = pipeline();
     let sent = pipeline.gateway(&[]).send(&spans_of(LONG));
