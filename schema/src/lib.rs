@@ -7,6 +7,7 @@
 
 mod batch;
 mod descriptor;
+pub mod edit;
 mod encoding;
 mod error;
 pub mod formats;

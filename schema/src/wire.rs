@@ -10,9 +10,12 @@ const GROUP_START: u32 = 3;
 const GROUP_END: u32 = 4;
 pub const FIXED32: u32 = 5;
 
+/// One occurrence of a field in a protobuf message.
 #[derive(Clone, Copy)]
 pub struct Field<'a> {
+    /// Its number in the message's definition.
     pub number: u32,
+    /// How its value is encoded.
     pub wire_type: u32,
     /// Without the key and the length prefix.
     pub value: &'a [u8],

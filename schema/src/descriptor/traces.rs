@@ -45,7 +45,7 @@ pub static SPAN: Message = Message(&[
     one("flags", Kind::Fixed32),
 ]);
 
-static EVENT: Message = Message(&[
+pub static EVENT: Message = Message(&[
     one("timeUnixNano", Kind::Fixed64),
     one("name", Kind::String),
     many("attributes", Kind::Attribute),
@@ -61,7 +61,7 @@ static LINK: Message = Message(&[
     one("flags", Kind::Fixed32),
 ]);
 
-static STATUS: Message = Message(&[
+pub static STATUS: Message = Message(&[
     RESERVED,
     one("message", Kind::String),
     one("code", Kind::Enum(&["STATUS_CODE_UNSET", "STATUS_CODE_OK", "STATUS_CODE_ERROR"])),
