@@ -19,6 +19,7 @@
 //! |---|---|
 //! | `kafka` (default) | `KafkaStorer`, and the module `kafka` for the service's own records |
 //! | `disk`, `otlp`, `store` | Further [`storers`] |
+//! | `rules` | `storers::WithRules`, which drops and redacts spans before another storer sees them |
 //! | `remote-sampler` | `Sampler::remote` |
 //! | `axum`, `reqwest`, `tonic`, `nats` | The modules of those names |
 //! | `full` | All of these |

@@ -108,7 +108,7 @@ fn lint() -> Result<()> {
     run(cargo("fmt").args(["--all", "--check"]))?;
     run(cargo("clippy").args(["--workspace", "--all-targets", "--features", soak::SLOW, "--", "-D", "warnings"]))?;
     // The tracer's features are each optional, which a build of the workspace hides.
-    for features in ["", "kafka", "axum,nats", "reqwest,remote-sampler", "tonic,disk,otlp"] {
+    for features in ["", "kafka", "axum,nats", "reqwest,remote-sampler", "tonic,disk,otlp,rules"] {
         let alone = ["--package", "spanferry-tracer", "--no-default-features", "--features", features];
         run(cargo("clippy").args(alone).args(["--", "-D", "warnings"]))?;
     }
@@ -136,10 +136,14 @@ fn lint() -> Result<()> {
 }
 
 fn check_tracer_without_kafka() -> Result<()> {
-    let alone = ["--package", "spanferry-tracer", "--no-default-features", "--features", "otlp,disk"];
+    let alone = ["--package", "spanferry-tracer", "--no-default-features", "--features", "otlp,disk,rules"];
     let tree = output(cargo("tree").args(alone).args(["--edges", "no-dev", "--prefix", "none"]))?;
     let native = tree.lines().find(|line| line.starts_with("rdkafka-sys ") || line.starts_with("openssl-sys "));
-    ensure!(native.is_none(), "the tracer's otlp and disk features must not need {}", native.unwrap_or_default());
+    ensure!(
+        native.is_none(),
+        "the tracer's otlp, disk and rules features must not need {}",
+        native.unwrap_or_default()
+    );
     Ok(())
 }
 

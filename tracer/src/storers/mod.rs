@@ -7,6 +7,7 @@
 //! | `Store` | `store` | it is committed to SQLite or PostgreSQL, in this process |
 //! | [`Memory`], [`Log`], [`Null`] | | at once |
 //! | [`Composite`] | | each of its storers has confirmed it |
+//! | `WithRules` | `rules` | the storer behind it has confirmed it, or a rule has dropped it |
 
 mod composite;
 mod local;
@@ -16,6 +17,8 @@ mod parts;
 pub use spanferry_backends::{BackendSettings as OtlpSettings, Compression};
 #[cfg(feature = "disk")]
 pub use spanferry_buffer::disk::PickupDir;
+#[cfg(feature = "rules")]
+pub use spanferry_rules::{Dropped, Rules, RulesError, WithRules};
 #[cfg(feature = "store")]
 pub use spanferry_store::{Query, Store};
 #[cfg(feature = "otlp")]

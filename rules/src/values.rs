@@ -1,0 +1,49 @@
+//! The fields of OTLP's `KeyValue` and `AnyValue`.
+
+use std::borrow::Cow;
+
+use spanferry_schema::edit::{Field, fields};
+
+pub const KEY: u32 = 1;
+pub const VALUE: u32 = 2;
+
+pub const STRING: u32 = 1;
+const BOOL: u32 = 2;
+const INT: u32 = 3;
+const DOUBLE: u32 = 4;
+pub const ARRAY: u32 = 5;
+pub const MAP: u32 = 6;
+pub const BYTES: u32 = 7;
+
+/// That of an array's values, a map's entries and a resource's attributes.
+pub const ENTRIES: u32 = 1;
+
+/// The values of every occurrence of a field.
+#[inline]
+pub fn all(message: &[u8], number: u32) -> impl Iterator<Item = &[u8]> {
+    fields(message).filter(move |field| field.number == number).map(|field| field.value)
+}
+
+/// The key of a `KeyValue`, as a backend reads it.
+#[inline]
+pub fn key_of(attribute: &[u8]) -> &[u8] {
+    all(attribute, KEY).last().unwrap_or_default()
+}
+
+/// The text of a `KeyValue`'s value, unless that is an array, a map or missing.
+pub fn text_of(attribute: &[u8]) -> Option<Cow<'_, [u8]>> {
+    let kinds = all(attribute, VALUE).flat_map(fields);
+    as_text(kinds.filter(|field| field.number <= BYTES).last()?)
+}
+
+/// A field of an `AnyValue` as text, so that the number 42 and the string "42" are alike.
+pub fn as_text(field: Field<'_>) -> Option<Cow<'_, [u8]>> {
+    let text = match field.number {
+        STRING | BYTES => return Some(field.value.into()),
+        BOOL => (field.varint()? != 0).to_string(),
+        INT => field.varint()?.cast_signed().to_string(),
+        DOUBLE => f64::from_le_bytes(field.value.try_into().ok()?).to_string(),
+        _ => return None,
+    };
+    Some(text.into_bytes().into())
+}
