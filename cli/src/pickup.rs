@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use spanferry_buffer::Backoff;
 use spanferry_buffer::disk::PickupDir;
 use spanferry_gateway::Gateway;
+use spanferry_rules::Rules;
 use spanferry_schema::{LogThrottle, StoreError, Storer};
 use tokio_util::sync::CancellationToken;
 
@@ -20,6 +21,7 @@ const AT_ONCE: usize = 8;
 type Sent = Mutex<HashMap<PathBuf, Option<String>>>;
 
 pub async fn serve(pickup_dir: PickupDir, gateway: Gateway, stop: CancellationToken) {
+    let pickup_dir = pickup_dir.with_damage_logged(gateway.rules().is_none());
     let sent = Sent::default();
     let (mut warnings, mut backoff) = (LogThrottle::default(), Backoff::default());
     while !stop.is_cancelled() {
@@ -79,11 +81,23 @@ async fn pass_on(pickup_dir: &PickupDir, gateway: &Gateway, sent: &Sent, file: P
         sent.lock().insert(file.clone(), refusal);
     }
     let refusal = sent.lock().get(&file).cloned().flatten();
+    let rules = gateway.rules().cloned();
     blocking(pickup_dir, move |pickup_dir| match refusal {
-        Some(reason) => pickup_dir.set_aside_refused(&file, &reason),
+        Some(reason) => set_aside(pickup_dir, &file, rules.as_ref(), &reason),
         None => std::fs::remove_file(file),
     })
     .await
+}
+
+/// What is set aside stays on disk, so it is kept as the rules leave it.
+fn set_aside(pickup_dir: &PickupDir, file: &Path, rules: Option<&Rules>, reason: &str) -> io::Result<()> {
+    let Some(rules) = rules else { return pickup_dir.set_aside_refused(file, reason) };
+    let Some(batch) = pickup_dir.read(file)? else { return Ok(()) };
+    match rules.apply(batch) {
+        Ok(applied) => pickup_dir.set_aside_edited(file, &applied.batch, reason),
+        // Its spans were acknowledged, and exist nowhere else.
+        Err(_) => pickup_dir.set_aside_refused(file, &format!("{reason}; it is kept without the rules applied")),
+    }
 }
 
 async fn blocking<T: Send + 'static>(

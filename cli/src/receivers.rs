@@ -7,6 +7,7 @@ use axum::Router;
 use spanferry_buffer::disk::PickupDir;
 use spanferry_gateway::{Agent, Gateway, Server, SpanMetrics};
 use spanferry_producer::KafkaStorer;
+use spanferry_rules::Rules;
 use spanferry_schema::Storer;
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
@@ -36,10 +37,12 @@ enum Bound {
 pub struct Receivers<'a> {
     args: &'a ReceiverArgs,
     bound: Vec<Bound>,
+    rules: Option<Rules>,
 }
 
 impl<'a> Receivers<'a> {
     pub async fn bind(args: &'a ReceiverArgs) -> anyhow::Result<Self> {
+        let rules = args.rules.follow()?;
         let (tls, mut bound) = (args.tls()?, Vec::new());
         for Listener { flag, address, routes } in args.listeners()? {
             bound.push(match routes {
@@ -58,7 +61,7 @@ impl<'a> Receivers<'a> {
             bound.push(Bound::Folder(PickupDir::open(folder, u64::MAX).context("cannot use --pickup-dir")?));
             tracing::info!(?folder, "picking up files");
         }
-        Ok(Self { args, bound })
+        Ok(Self { args, bound, rules })
     }
 
     /// Serves in the background until `stop`.
@@ -72,6 +75,7 @@ impl<'a> Receivers<'a> {
         let gateway = Gateway::new(storer, self.args.limits())
             .with_tokens(self.args.tokens()?)
             .with_forwarded_headers(forward_headers)?
+            .with_rules(self.rules)
             .with_sample_ratio(self.args.sample_ratio)
             .with_span_metrics(span_metrics)
             .with_origins(&self.args.cors_origin)

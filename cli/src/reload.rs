@@ -44,15 +44,24 @@ pub fn strategies(file: &Path) -> anyhow::Result<Strategies> {
         .with_context(|| format!("cannot use the sampling strategies in {}", file.display()))
 }
 
-/// Loads a value from `sources`, and updates it whenever they change. A change that does not load is reported,
-/// and the last good value stays, since files are often replaced one after the other.
 fn follow<T: Clone + Send + 'static>(
     what: &'static str,
     sources: Vec<Secret>,
     load: fn(&[String]) -> anyhow::Result<T>,
     replace: fn(&T, &T),
 ) -> anyhow::Result<T> {
-    let read = move || sources.iter().map(Secret::read).collect::<Result<Vec<_>, _>>();
+    let read = move || Ok(sources.iter().map(Secret::read).collect::<Result<_, _>>()?);
+    follow_texts(what, read, load, replace)
+}
+
+/// Loads a value from what `read` gives, and updates it whenever that changes. A change that does not load is reported,
+/// and the last good value stays, since files are often replaced one after the other.
+pub fn follow_texts<T: Clone + Send + 'static>(
+    what: &'static str,
+    read: impl Fn() -> anyhow::Result<Vec<String>> + Send + 'static,
+    load: fn(&[String]) -> anyhow::Result<T>,
+    replace: fn(&T, &T),
+) -> anyhow::Result<T> {
     let mut loaded = read()?;
     let value = load(&loaded)?;
     let shared = value.clone();

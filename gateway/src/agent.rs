@@ -57,8 +57,8 @@ impl Agent {
                     async { gateway.accept(payload?, Parser::Foreign(|bytes| formats::agent_datagram(&bytes))).await };
                 match stored.await {
                     Ok(None) => {}
-                    Ok(Some(refusal)) => count_drop("partly", 1, &refusal.reason, &warnings),
-                    Err(failure) => count_drop(failure.reason(), 1, &failure, &warnings),
+                    Ok(Some(refusal)) => count_drop("partly", 1, &gateway.loggable(&refusal.reason), &warnings),
+                    Err(failure) => count_drop(failure.reason(), 1, gateway.loggable_failure(&failure), &warnings),
                 }
             });
         };

@@ -1,5 +1,6 @@
 //! The steps that every receiver shares: read, decompress, parse, store, count.
 
+use std::fmt::Display;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -7,9 +8,10 @@ use axum::body::Body;
 use bytes::Bytes;
 use http::HeaderMap;
 use http::header::CONTENT_ENCODING;
+use spanferry_rules::{Applied, Dropped, Rules};
 use spanferry_schema::{
-    Batch, DecodeError, ForwardError, Forwarded, Parsed, PerSignal, Refusal, Signal, StoreError, Stored, Storer,
-    async_trait,
+    Batch, DecodeError, ForwardError, Forwarded, Outage, Parsed, PerSignal, Refusal, Signal, StoreError, Stored,
+    Storer, async_trait,
 };
 use tokio::sync::Semaphore;
 
@@ -23,6 +25,9 @@ use crate::{Origin, SpanMetrics, Strategies, Tokens};
 const ACCEPTED: &str = "spanferry_spans_accepted_total";
 const LATENCY: &str = "spanferry_acknowledgement_duration_seconds";
 const SAMPLED_OUT: &str = "spanferry_spans_sampled_out_total";
+const DROPPED: &str = "spanferry_spans_dropped_total";
+/// What is logged in place of a cause that may quote data which the rules never saw.
+const WITHHELD: &str = "it is invalid; the details may quote a secret, so with rules only the sender's answer has them";
 /// Work on more bytes than this would hold up other connections, so it moves to a blocking thread.
 const INLINE_BYTES: usize = 2 << 20;
 /// What a datagram is charged beyond its bytes, for the task that waits until it is stored.
@@ -70,6 +75,7 @@ pub struct Gateway {
     forward_headers: Arc<[String]>,
     sample_ratio: f64,
     span_metrics: Option<SpanMetrics>,
+    rules: Option<Rules>,
     /// For what belongs to no signal.
     pub(crate) reporter: Reporter,
     pub(crate) origins: Arc<[Origin]>,
@@ -124,6 +130,7 @@ impl Gateway {
             forward_headers: Arc::default(),
             sample_ratio: 1.0,
             span_metrics: None,
+            rules: None,
             reporter,
             origins: Arc::default(),
             strategies: Strategies::default(),
@@ -154,6 +161,23 @@ impl Gateway {
     #[must_use]
     pub fn with_span_metrics(self, span_metrics: Option<SpanMetrics>) -> Self {
         Self { span_metrics, ..self }
+    }
+
+    /// Applies the rules to every batch before anything else sees it. What they drop is acknowledged. Since invalid
+    /// data never reaches them, the log then leaves out its description.
+    #[must_use]
+    pub fn with_rules(self, rules: Option<Rules>) -> Self {
+        for &signal in Signal::ALL.iter().filter(|&&signal| self.takes(signal)) {
+            for id in rules.iter().flat_map(|rules| rules.drop_ids(signal)) {
+                self.count_dropped(signal, &id, 0);
+            }
+        }
+        Self { rules, ..self }
+    }
+
+    /// The rules that it applies.
+    pub fn rules(&self) -> Option<&Rules> {
+        self.rules.as_ref()
     }
 
     /// Lets web pages of these origins send OTLP and Zipkin over HTTP.
@@ -249,11 +273,35 @@ impl Gateway {
         let oversized = self.store(batch.with_forwarded(forwarded)).await?;
         let reporter = &self.share().reporter;
         if let Some(refusal) = &invalid {
-            reporter.refused_spans("invalid", refusal);
+            let reason = self.loggable(&refusal.reason).to_owned();
+            reporter.refused_spans("invalid", &Refusal { spans: refusal.spans, reason });
         }
         reporter.repaired(repairs);
         reporter.meter.histogram(LATENCY).record(started.elapsed());
         Ok(Refusal::join(invalid, oversized.refused))
+    }
+
+    /// What may be logged of a cause that can quote what was sent.
+    pub(crate) fn loggable<'a>(&self, cause: &'a str) -> &'a str {
+        if self.rules.is_some() { WITHHELD } else { cause }
+    }
+
+    /// What may be logged of a failure.
+    pub(crate) fn loggable_failure<'a>(&self, failure: &'a Failure) -> &'a dyn Display {
+        if self.rules.is_some() && matches!(failure, Failure::Malformed(_)) { &WITHHELD } else { failure }
+    }
+
+    async fn apply_rules(&self, batch: Batch) -> Result<(Batch, Vec<Dropped>), StoreError> {
+        let Some(rules) = self.rules.clone() else { return Ok((batch, Vec::new())) };
+        let gateway = self.clone().for_signal(batch.signal());
+        let applied = gateway.compute(batch.otlp().len(), move || Ok(rules.apply(batch))).await;
+        let applied = applied.map_err(|failure| StoreError::unavailable(Outage::Failing, failure.to_string()))?;
+        let Applied { batch, dropped, .. } = applied?;
+        Ok((batch, dropped))
+    }
+
+    fn count_dropped(&self, signal: Signal, rule: &str, items: u64) {
+        self.shares[signal].reporter.meter.with("rule", rule).counter(DROPPED).increment(items);
     }
 
     /// The spans that are kept, and how many are not.
@@ -269,7 +317,7 @@ impl Gateway {
 
     /// Reports a refused request, and lets its sender finish so that it sees the answer.
     pub(crate) async fn refuse(&self, failure: &Failure, body: &mut Body) {
-        self.share().reporter.refused_request(failure.reason(), failure);
+        self.share().reporter.refused_request(failure.reason(), self.loggable_failure(failure));
         if !matches!(failure, Failure::Incomplete) {
             body::discard(body).await;
         }
@@ -290,7 +338,7 @@ impl Gateway {
     }
 }
 
-/// Takes spans that came some other way, and samples and counts them as it does those of a request.
+/// Takes spans that came some other way, and edits, samples and counts them as it does those of a request.
 #[async_trait]
 impl Storer for Gateway {
     async fn store(&self, batch: Batch) -> Result<Stored, StoreError> {
@@ -298,18 +346,16 @@ impl Storer for Gateway {
         if !self.takes(batch.signal()) {
             return Err(StoreError::not_taken(batch.signal()));
         }
+        let signal = batch.signal();
+        let received = batch.len() as u64;
+        let (batch, dropped) =
+            self.apply_rules(batch).await.inspect_err(|error| reporter.not_stored(received, error))?;
+        // After the rules, since a span's name becomes a label.
         let unsampled = self.span_metrics.as_ref().map(|span_metrics| (span_metrics, batch.clone()));
         let (batch, sampled_out) = self.sample(batch);
         let spans = batch.len() as u64;
         let stored = if batch.is_empty() { Ok(Stored::ALL) } else { self.storer.store(batch).await };
-        let stored = stored.inspect_err(|error| {
-            let reason = match error {
-                StoreError::Unavailable { .. } => "unavailable",
-                StoreError::TooLarge(_) => "too_large",
-                StoreError::Rejected(_) => "invalid",
-            };
-            reporter.refused_spans(reason, &Refusal { spans, reason: error.to_string() });
-        })?;
+        let stored = stored.inspect_err(|error| reporter.not_stored(spans, error))?;
         if let Some(refusal) = &stored.refused {
             reporter.refused_spans("too_large", refusal);
         }
@@ -321,6 +367,9 @@ impl Storer for Gateway {
         // Only now, since the sender of a refused request sends it again.
         if let Some((span_metrics, batch)) = unsampled {
             span_metrics.count(&batch);
+        }
+        for by_rule in &dropped {
+            self.count_dropped(signal, &by_rule.rule, by_rule.items);
         }
         Ok(stored)
     }

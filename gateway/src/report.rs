@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use spanferry_schema::{LogThrottle, Refusal, Repairs, Signal};
+use spanferry_schema::{LogThrottle, Refusal, Repairs, Signal, StoreError};
 use spanferry_support::Meter;
 use tracing::field;
 
@@ -72,6 +72,15 @@ impl Reporter {
 
     pub fn refused_spans(&self, reason: &'static str, refusal: &Refusal) {
         self.report(SPANS_REFUSED, reason, refusal.spans, &refusal.reason);
+    }
+
+    pub fn not_stored(&self, spans: u64, error: &StoreError) {
+        let reason = match error {
+            StoreError::Unavailable { .. } => "unavailable",
+            StoreError::TooLarge(_) => "too_large",
+            StoreError::Rejected(_) => "invalid",
+        };
+        self.report(SPANS_REFUSED, reason, spans, error);
     }
 
     pub fn repaired(&self, repairs: Repairs) {

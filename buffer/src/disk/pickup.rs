@@ -31,6 +31,7 @@ pub struct PickupDir {
     max_bytes: u64,
     /// When the folder was last measured, and its size with what was added since.
     used: Arc<Mutex<Option<(Instant, u64)>>>,
+    logs_damage: bool,
 }
 
 impl PickupDir {
@@ -39,7 +40,13 @@ impl PickupDir {
         let folder = folder.as_ref();
         let opened = create_folder(folder).and_then(|()| std::path::absolute(folder));
         let folder = opened.map_err(|cause| Error::Io { folder: folder.to_owned(), cause })?;
-        Ok(Self { folder: folder.into(), max_bytes, used: Arc::default() })
+        Ok(Self { folder: folder.into(), max_bytes, used: Arc::default(), logs_damage: true })
+    }
+
+    /// Whether the log says how a file is damaged, which may quote a span's name. It does by default.
+    #[must_use]
+    pub fn with_damage_logged(self, logs_damage: bool) -> Self {
+        Self { logs_damage, ..self }
     }
 
     /// The files that wait, oldest first. Blocks, as the calls below do.
@@ -65,7 +72,10 @@ impl PickupDir {
         File::open(file)?.take(2 * MAX_BATCH_BYTES as u64).read_to_end(&mut bytes)?;
         match payload::decompress(Signal::Traces, &bytes, MAX_BATCH_BYTES) {
             Ok(batch) => Ok(Some(batch)),
-            Err(cause) => self.set_aside(file, "damaged", &cause.to_string()).map(|()| None),
+            Err(cause) => {
+                let cause = if self.logs_damage { cause.to_string() } else { "it is damaged".into() };
+                self.set_aside(file, "damaged", &cause).map(|()| None)
+            }
         }
     }
 
@@ -74,31 +84,43 @@ impl PickupDir {
         self.set_aside(file, "too_large", cause)
     }
 
+    /// Like [`PickupDir::set_aside_refused`], but keeps `batch` in place of what the file holds.
+    pub fn set_aside_edited(&self, file: &Path, batch: &SpanBatch, cause: &str) -> io::Result<()> {
+        self.keep_aside(file, "too_large", cause, |kept_in| {
+            write_whole(&self.unfinished(), kept_in, &compress(batch)?)
+        })?;
+        fs::remove_file(file)
+    }
+
     fn set_aside(&self, file: &Path, reason: &'static str, cause: &str) -> io::Result<()> {
+        self.keep_aside(file, reason, cause, |kept_in| fs::rename(file, kept_in))
+    }
+
+    fn keep_aside(
+        &self,
+        file: &Path,
+        reason: &'static str,
+        cause: &str,
+        keep: impl FnOnce(&Path) -> io::Result<()>,
+    ) -> io::Result<()> {
         let folder = self.folder.join("set-aside");
         let kept_in = folder.join(file.file_name().unwrap_or_default());
         create_folder(&folder)?;
-        fs::rename(file, &kept_in)?;
+        keep(&kept_in)?;
         tracing::error!(?kept_in, cause, "set aside a file that was left to be picked up");
         counter!(SET_ASIDE, "reason" => reason).increment(1);
         sync_folder(&folder)
     }
 
     fn put(&self, batch: &SpanBatch) -> io::Result<()> {
-        let mut encoder = zstd::Encoder::new(Vec::new(), 1)?;
-        encoder.include_checksum(true)?;
-        encoder.write_all(batch.otlp())?;
-        let bytes = encoder.finish()?;
+        let bytes = compress(batch)?;
         self.reserve(bytes.len() as u64)?;
-        let micros = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros();
-        let name = format!("{micros:017}-{:016x}", fastrand::u64(..));
-        let unfinished = self.folder.join(format!(".{name}{UNFINISHED}"));
-        // The group may read, so that a folder can be shared with a process of another user.
-        let mut file = File::options().write(true).create_new(true).mode(0o640).open(&unfinished)?;
-        let written = file.write_all(&bytes).and_then(|()| file.sync_all());
-        let moved = written.and_then(|()| fs::rename(&unfinished, self.folder.join(name + SUFFIX)));
-        moved.inspect_err(|_| _ = fs::remove_file(&unfinished))?;
+        write_whole(&self.unfinished(), &self.folder.join(new_name() + SUFFIX), &bytes)?;
         sync_folder(&self.folder)
+    }
+
+    fn unfinished(&self) -> PathBuf {
+        self.folder.join(format!(".{}{UNFINISHED}", new_name()))
     }
 
     /// Measures seldom, since a backlog can be very many files.
@@ -119,6 +141,26 @@ impl PickupDir {
         *used = Some((at, before + if has_room { bytes.max(BLOCK) } else { 0 }));
         has_room.then_some(()).ok_or_else(|| io::Error::other("it is full; is `spanferry` running with --pickup-dir?"))
     }
+}
+
+fn new_name() -> String {
+    let micros = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros();
+    format!("{micros:017}-{:016x}", fastrand::u64(..))
+}
+
+fn compress(batch: &SpanBatch) -> io::Result<Vec<u8>> {
+    let mut encoder = zstd::Encoder::new(Vec::new(), 1)?;
+    encoder.include_checksum(true)?;
+    encoder.write_all(batch.otlp())?;
+    encoder.finish()
+}
+
+fn write_whole(unfinished: &Path, finished: &Path, bytes: &[u8]) -> io::Result<()> {
+    // The group may read, so that a folder can be shared with a process of another user.
+    let mut file = File::options().write(true).create_new(true).mode(0o640).open(unfinished)?;
+    let written = file.write_all(bytes).and_then(|()| file.sync_all());
+    let moved = written.and_then(|()| fs::rename(unfinished, finished));
+    moved.inspect_err(|_| _ = fs::remove_file(unfinished))
 }
 
 #[async_trait]

@@ -32,6 +32,7 @@ pub const SECTIONS: [(&str, &[Metric]); 4] = [
     ("`produce` and `run`, whose disk buffer counts as a spool", &[
         ("spans_accepted_total", Counter, "", "Spans stored and, but for UDP, acknowledged to their senders."),
         ("spans_sampled_out_total", Counter, "", "Spans acknowledged and left out on purpose, by --sample-ratio."),
+        ("spans_dropped_total", Counter, "rule", "Spans acknowledged and left out on purpose, by a rule of --rules. Absent without a rule that drops."),
         ("spans_refused_total", Counter, "reason: invalid, too_large, unavailable", "Spans read and not acknowledged."),
         ("requests_refused_total", Counter, "reason: unauthenticated, malformed, unsupported, too_large, overloaded, incomplete, unavailable, misdirected, origin, not_traces", "Requests refused as a whole. Those with `not_traces` are probes, and logs or metrics while those are off."),
         ("requests_repaired_total", Counter, "reason: not_utf8, wrong_type", "Requests and datagrams whose encoding was repaired to keep their spans."),

@@ -113,10 +113,13 @@ impl Process for KafkaWriters {
     }
 }
 
-/// What sampling left out on purpose, and what UDP lost, once there is any.
+/// What sampling and rules left out on purpose, and what UDP lost, once there is any.
 pub fn add_drops(overview: &mut Overview, counters: &Counters) {
     if counters.total("spans_sampled_out_total") > 0.0 {
         overview.figures.push(counters.figure("Sampled out", "spans_sampled_out_total"));
+    }
+    if counters.total("spans_dropped_total") > 0.0 {
+        overview.figures.push(counters.figure("Dropped by rules", "spans_dropped_total"));
     }
     if counters.total("udp_packets_dropped_total") > 0.0 {
         overview.tables.push(("Dropped UDP packets", counters.by_reason(&[("udp_packets_dropped_total", "Packets")])));

@@ -5,7 +5,7 @@ use axum::Router;
 use clap::{Args, value_parser};
 use spanferry_gateway::{Gateway, Limits, Origin, Strategies, Tls, Tokens};
 
-use super::{address, duration, secret, size, switch, values};
+use super::{RulesArgs, address, duration, secret, size, switch, values};
 use crate::reload;
 
 #[derive(Args)]
@@ -83,6 +83,8 @@ pub struct ReceiverArgs {
     /// Require one of the bearer tokens in this file, one per line; changes are picked up
     #[arg(long, value_name = "FILE")]
     auth_token_file: Option<PathBuf>,
+    #[command(flatten)]
+    pub rules: RulesArgs,
 }
 
 /// Under its own name, clap would take the `Option` for a flag that may be absent.

@@ -48,6 +48,8 @@ mod repairs;
 mod repeats;
 mod replay_traces;
 mod restarts;
+mod rules;
+mod rules_secrets;
 mod sdk_signals;
 mod security;
 mod send;

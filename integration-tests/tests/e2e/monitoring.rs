@@ -92,7 +92,8 @@ fn metric_names(text: &str) -> BTreeSet<&str> {
 #[test]
 fn the_metrics_pass_promtool_match_their_page_and_answer_every_dashboard_query() {
     let (pipeline, backend) = (Pipeline::shared().carrying(Signal::ALL), Backend::start());
-    let gateway = pipeline.gateway(&["--jaeger-compact", "0"]);
+    let rules = pipeline.write_file("rules.toml", "[[drop]]\nname = 'ping'");
+    let gateway = pipeline.gateway(&["--jaeger-compact", "0", "--rules", &rules]);
     let (consumer, lag) = (pipeline.consumer(&backend.url(), &["--max-rate", "100000"]), pipeline.lag_server());
     let prometheus = Prometheus::scraping(&pipeline, &[&gateway, &consumer, &lag]);
     backend.audit(&send_each(&gateway, Transport::Protobuf, &mut MetricsGenerator::new(1))).assert_exactly_once();

@@ -20,7 +20,7 @@ use self::report::all_in_words;
 use self::sender::{Sender, Target};
 use self::sources::Source;
 use self::transfer::Transfer;
-use crate::args::{Choice, choice, duration, headers, identity, secret, switch};
+use crate::args::{Choice, RulesArgs, choice, duration, headers, identity, secret, switch};
 use crate::output::printable;
 
 #[derive(clap::Args)]
@@ -65,6 +65,8 @@ pub struct Args {
     /// Its key (PEM)
     #[arg(long, value_name = "FILE")]
     key: Option<PathBuf>,
+    #[command(flatten)]
+    rules: RulesArgs,
 }
 
 impl Args {
@@ -95,6 +97,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
 fn send_all(args: &Args) -> anyhow::Result<()> {
     ensure!(!args.files.is_empty() || !io::stdin().is_terminal(), "name the files to send, or pipe spans in");
+    let rules = args.rules.load()?;
     let mut targets = PerSignal::new(|_| Target::DryRun);
     for &signal in Signal::ALL {
         targets[signal] = args.target(signal)?;
@@ -114,7 +117,7 @@ fn send_all(args: &Args) -> anyhow::Result<()> {
     let mut faulty = 0;
     for source in &sources {
         let name = source.name();
-        let mut transfer = Transfer::new(source, &mut senders, &bar);
+        let mut transfer = Transfer::new(source, &mut senders, rules.as_ref(), &bar);
         let sent = transfer.send(args.format.0, args.signal);
         let report = transfer.into_report();
         report.sent.iter().for_each(|(signal, items)| total[signal] += items);

@@ -1,6 +1,6 @@
 //! What became of a file, in words and as JSON.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::json;
 use spanferry_schema::{PerSignal, Signal};
@@ -18,6 +18,8 @@ pub struct Report {
     pub other_signals: u64,
     /// Documents whose encoding had to be repaired.
     pub repaired: u64,
+    /// Items that were dropped, by the ID of their rule.
+    pub dropped: BTreeMap<String, u64>,
     pub problems: usize,
 }
 
@@ -46,6 +48,7 @@ impl Report {
             (self.problems as u64, "errors"),
         ];
         notes.extend(counts.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{what}: {count}")));
+        notes.extend(self.dropped.iter().map(|(rule, count)| format!("dropped by {rule}: {count}")));
         all_in_words(&self.sent) + &if notes.is_empty() { String::new() } else { format!(" ({})", notes.join(", ")) }
     }
 
@@ -57,6 +60,9 @@ impl Report {
         report["errors"] = json!(self.problems);
         report["not_traces"] = json!(self.other_signals);
         report["left_out"] = by_signal(&self.left_out);
+        if !self.dropped.is_empty() {
+            report["dropped"] = json!(self.dropped);
+        }
         report.to_string()
     }
 }

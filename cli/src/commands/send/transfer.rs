@@ -3,7 +3,8 @@
 use std::io::{self, Write};
 
 use indicatif::ProgressBar;
-use spanferry_schema::{Encoding, Parsed, PerSignal, Signal};
+use spanferry_rules::Rules;
+use spanferry_schema::{Batch, Encoding, Parsed, PerSignal, Signal};
 
 use super::documents::{Document, Documents};
 use super::reading;
@@ -18,6 +19,7 @@ const SHOWN_PROBLEMS: usize = 10;
 pub struct Transfer<'a> {
     source: &'a Source,
     senders: &'a mut PerSignal<Sender>,
+    rules: Option<&'a Rules>,
     messages: Messages<'a>,
     report: Report,
     /// Whether any item went to a target that takes its signal.
@@ -46,9 +48,14 @@ impl Messages<'_> {
 }
 
 impl<'a> Transfer<'a> {
-    pub fn new(source: &'a Source, senders: &'a mut PerSignal<Sender>, bar: &'a ProgressBar) -> Self {
+    pub fn new(
+        source: &'a Source,
+        senders: &'a mut PerSignal<Sender>,
+        rules: Option<&'a Rules>,
+        bar: &'a ProgressBar,
+    ) -> Self {
         let messages = Messages { file: source.name(), bar, problems: 0 };
-        Self { source, senders, messages, report: Report::default(), has_offered: false }
+        Self { source, senders, rules, messages, report: Report::default(), has_offered: false }
     }
 
     pub fn send(&mut self, format: Option<Encoding>, signal: Option<Signal>) -> Result<(), Down> {
@@ -96,8 +103,11 @@ impl<'a> Transfer<'a> {
         let signal = batch.signal();
         let valid = batch.len() as u64;
         let items = valid + refused.as_ref().map_or(0, |refused| refused.spans);
+        let kept = self.apply_rules(place, batch);
         let sender = &mut self.senders[signal];
-        sender.push(batch, &mut |text| self.messages.complain(text))?;
+        if let Some(batch) = kept {
+            sender.push(batch, &mut |text| self.messages.complain(text))?;
+        }
         if sender.why_not_taken().is_some() || items == 0 {
             self.report.left_out[signal] += items;
             self.report.other_signals += u64::from(signal != Signal::Traces);
@@ -111,6 +121,16 @@ impl<'a> Transfer<'a> {
             self.messages.complain(format!("{place}left out {count}: {}", refused.reason));
         }
         Ok(())
+    }
+
+    /// What the rules leave to be sent, if anything.
+    fn apply_rules(&mut self, place: &str, batch: Batch) -> Option<Batch> {
+        let Some(rules) = self.rules else { return Some(batch) };
+        let applied = rules.apply(batch).inspect_err(|error| self.messages.complain(format!("{place}{error}"))).ok()?;
+        for dropped in &applied.dropped {
+            *self.report.dropped.entry(dropped.rule.to_string()).or_default() += dropped.items;
+        }
+        (!applied.batch.is_empty()).then_some(applied.batch)
     }
 
     /// That is an error only if nothing else is in the file.
