@@ -7,6 +7,7 @@ mod documents;
 #[path = "../cli/src/commands/send/reading.rs"]
 #[allow(dead_code)]
 mod reading;
+mod rules;
 mod signals;
 
 use std::path::{Path, PathBuf};
@@ -31,6 +32,7 @@ fn seed() {
     }
     let answers: Vec<_> = seeds.iter().flat_map(|seed| Table::parse(str::from_utf8(seed).ok()?).ok()).collect();
     seeds.extend(answers.iter().map(|table| table.get("checkout").to_json()));
+    seeds.push(rules::FILE.into());
     for (index, seed) in seeds.iter().enumerate() {
         std::fs::write(CORPUS.join(format!("seed-{index}")), seed).unwrap();
     }
@@ -48,6 +50,7 @@ fn fuzz(data: &[u8]) {
         "metrics_proto" => check(SpanBatch::parse_as(Signal::Metrics, data.to_vec())),
         "metrics_json" => json(Signal::Metrics, data),
         "strategies" => strategies(data),
+        "rules" => rules::fuzz(data),
         "files" => {
             let file = documents::Documents::new(std::io::Cursor::new(data.to_vec()), None);
             let found = file.into_iter().flatten().flatten().take(100);

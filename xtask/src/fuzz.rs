@@ -6,7 +6,7 @@ use spanferry_xtask::workspace;
 
 use crate::cargo;
 
-const TARGETS: [&str; 15] = [
+const TARGETS: [&str; 16] = [
     "otlp_proto",
     "otlp_json",
     "jaeger_proto",
@@ -22,6 +22,7 @@ const TARGETS: [&str; 15] = [
     "metrics_json",
     "strategies",
     "files",
+    "rules",
 ];
 
 pub fn run(named: &[&str]) -> Result<()> {

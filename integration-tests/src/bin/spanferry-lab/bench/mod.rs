@@ -6,6 +6,7 @@ mod figures;
 mod floor;
 mod latency;
 mod recovery;
+mod rules;
 mod scale;
 mod signals;
 mod split;
@@ -56,6 +57,8 @@ enum Part {
     Generated,
     /// The same on generated logs, and on real host metrics, or generated ones without them
     Signals,
+    /// Ingesting the main workload without rules, and with rules that match nothing
+    Rules,
     /// Acknowledgement and end-to-end latency at a fixed rate
     Latency,
     /// Draining into a backend that takes 20 ms per request
@@ -133,6 +136,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     }
     if wanted(Part::Signals) {
         signals::run(&bench, spans);
+    }
+    if wanted(Part::Rules) {
+        rules::run(&bench, &main);
     }
     if wanted(Part::Latency) {
         latency::run(&bench, &main.head(50_000));
