@@ -157,7 +157,7 @@ impl Gateway {
         Self { sample_ratio, ..self }
     }
 
-    /// Counts the spans of each acknowledged request there, also those that are sampled out or that the storer drops.
+    /// Counts the spans of each acknowledged request there, as the rules leave them and before any sampling.
     #[must_use]
     pub fn with_span_metrics(self, span_metrics: Option<SpanMetrics>) -> Self {
         Self { span_metrics, ..self }

@@ -19,7 +19,7 @@ pub fn render(rows: &[Row]) -> String {
 
 fn write_families(page: &mut String, rows: &[Row]) -> fmt::Result {
     let labels = Vec::from_iter(rows.iter().map(|row| labels(row.key.as_deref())));
-    writeln!(page, "# HELP {CALLS} Spans that the gateway acknowledged, before sampling and rules.")?;
+    writeln!(page, "# HELP {CALLS} Spans that the gateway acknowledged, after rules and before sampling.")?;
     writeln!(page, "# TYPE {CALLS} counter")?;
     for (Row { counts, .. }, labels) in rows.iter().zip(&labels) {
         writeln!(page, "{CALLS}{{{labels}}} {}", counts.calls())?;

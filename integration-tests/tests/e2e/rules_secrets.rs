@@ -141,6 +141,8 @@ impl Search {
 
     fn look_at(&mut self, log: &'static str, node: &Node) {
         self.look(log, node.log());
+        // Span metrics show a new series only from its second scrape on.
+        node.get("/metrics");
         self.look("metrics and status pages", node.get("/metrics").text() + &node.get("/").text());
     }
 }
@@ -150,7 +152,7 @@ fn plant_and_search(has_rules: bool) -> Search {
     let rules = pipeline.write_file("rules.toml", RULES);
     let key = pipeline.write_file("key", HASH_KEY);
     let (spool, pickup) = (pipeline.path("spool"), pipeline.path("pickup"));
-    let mut flags = vec!["--log-level", "debug", "--spool-dir", &spool, "--pickup-dir", &pickup];
+    let mut flags = vec!["--log-level", "debug", "--span-metrics", "--spool-dir", &spool, "--pickup-dir", &pickup];
     if has_rules {
         flags.extend(["--rules", &rules, "--hash-key-file", &key]);
     }
@@ -201,7 +203,7 @@ fn a_planted_secret_appears_nowhere() {
 }
 
 #[test]
-fn without_rules_the_same_search_finds_it_everywhere_but_in_metrics() {
+fn without_rules_the_same_search_finds_it_everywhere() {
     let Search { found, searched } = plant_and_search(false);
-    assert_eq!(Vec::from_iter(searched.difference(&found)), [&"metrics and status pages"]);
+    assert_eq!(found, searched);
 }
