@@ -124,7 +124,7 @@ fn edit_entries<'a>(list: &'a [u8], mut edit: impl FnMut(&'a [u8]) -> Edit) -> E
 }
 
 impl<'a> Editor<'a> for BatchEditor<'a> {
-    #[inline]
+    #[inline(always)]
     fn edit(&mut self, part: Part, bytes: &'a [u8]) -> Edit {
         if self.changes.applying_to(part) == 0 {
             return Edit::Keep;

@@ -27,6 +27,13 @@ pub fn all(message: &[u8], number: u32) -> impl Iterator<Item = &[u8]> {
 /// The key of a `KeyValue`, as a backend reads it.
 #[inline]
 pub fn key_of(attribute: &[u8]) -> &[u8] {
+    // Nearly all are one key and one value, each shorter than 128 bytes.
+    if let [0x0a, key_length @ ..0x80, rest @ ..] = attribute
+        && let Some((key, [0x12, value_length @ ..0x80, value @ ..])) = rest.split_at_checked(usize::from(*key_length))
+        && value.len() == usize::from(*value_length)
+    {
+        return key;
+    }
     all(attribute, KEY).last().unwrap_or_default()
 }
 

@@ -88,10 +88,11 @@ fn edit_message<'a>(
 #[inline]
 fn text_part(schema: &Message, number: u32) -> Option<Part> {
     let is = |other: &Message| ptr::eq(schema, other);
-    match schema.name_of(number) {
-        "name" if is(&SPAN) || is(&EVENT) => Some(Part::Name),
-        "eventName" if is(&logs::LOG_RECORD) => Some(Part::Name),
-        "message" if is(&STATUS) => Some(Part::StatusMessage),
+    match number {
+        5 if is(&SPAN) => Some(Part::Name),
+        2 if is(&EVENT) => Some(Part::Name),
+        12 if is(&logs::LOG_RECORD) => Some(Part::Name),
+        2 if is(&STATUS) => Some(Part::StatusMessage),
         _ => None,
     }
 }
