@@ -1,5 +1,7 @@
 //! The rules that delete, hash, mask and truncate, and what they do to one text.
 
+use std::borrow::Cow;
+
 use regex::bytes::{Regex, RegexSet, RegexSetBuilder};
 use spanferry_schema::edit::Part;
 
@@ -9,6 +11,8 @@ use crate::limits::{MAX_COMPILED_BYTES, RuleBits};
 pub const PARTS: [Part; 4] = [Part::Attribute, Part::Body, Part::Name, Part::StatusMessage];
 /// 128 bits, in hexadecimal.
 const HASH_CHARS: usize = 32;
+/// ASCII's stand-in for an invalid character.
+const SUBSTITUTE: u8 = 0x1a;
 
 pub struct Change {
     pub parts: Vec<Part>,
@@ -83,7 +87,7 @@ impl Changes {
         if let Some((masks, any)) = &self.common_masks
             && active & masks != 0
             && active & !self.keyless == 0
-            && !any.is_match(text)
+            && !any.is_match(&searchable(text, is_utf8))
         {
             active &= !masks;
         }
@@ -92,7 +96,7 @@ impl Changes {
             let current = changed.as_deref().unwrap_or(text);
             let next = match &rule.action {
                 Action::Hash(key) => return Ok(Some(blake3::keyed_hash(key, current).to_hex()[..HASH_CHARS].into())),
-                Action::Mask { pattern, with } => mask(current, pattern, with, text.len() + room)?,
+                Action::Mask { pattern, with } => mask(current, is_utf8, pattern, with, text.len() + room)?,
                 Action::Truncate(bytes) => truncate(current, *bytes, is_utf8),
                 Action::Delete => None,
             };
@@ -120,10 +124,24 @@ fn members(rules: &[Change], mut bits: RuleBits) -> impl Iterator<Item = &Change
     })
 }
 
-fn mask(text: &[u8], pattern: &Regex, with: &str, max_bytes: usize) -> Result<Option<Vec<u8>>, NoRoom> {
+/// No pattern matches a byte that is not UTF-8, so a match would end there and leave the rest of a secret.
+#[inline]
+fn searchable(text: &[u8], is_utf8: bool) -> Cow<'_, [u8]> {
+    if is_utf8 || str::from_utf8(text).is_ok() {
+        return text.into();
+    }
+    let mut copy = Vec::with_capacity(text.len());
+    for chunk in text.utf8_chunks() {
+        copy.extend_from_slice(chunk.valid().as_bytes());
+        copy.extend(chunk.invalid().iter().map(|_| SUBSTITUTE));
+    }
+    copy.into()
+}
+
+fn mask(text: &[u8], is_utf8: bool, pattern: &Regex, with: &str, max_bytes: usize) -> Result<Option<Vec<u8>>, NoRoom> {
     let mut out = Vec::new();
     let mut copied = 0;
-    for found in pattern.find_iter(text).filter(|found| !found.is_empty()) {
+    for found in pattern.find_iter(&searchable(text, is_utf8)).filter(|found| !found.is_empty()) {
         out.extend_from_slice(&text[copied..found.start()]);
         out.extend_from_slice(with.as_bytes());
         copied = found.end();

@@ -58,6 +58,15 @@ fn each_occurrence_of_a_field_is_edited() {
 }
 
 #[test]
+fn a_mask_runs_across_bytes_that_are_not_utf8() {
+    let with = |bytes: &[u8]| request(&[], &[&field(9, &[&field(1, &[b"k"]), &field(2, &[&field(7, &[bytes])])])]);
+    let one = "[[mask]]\npattern = 'pw=\\S+'\n";
+    for file in [one.to_owned(), format!("{one}{MASK}")] {
+        assert_eq!(apply(&file, with(b"\xe4 pw=\xe4abc \xff")), with(b"\xe4 *** \xff"));
+    }
+}
+
+#[test]
 fn either_of_two_keys_deletes_an_attribute() {
     let two_keys = field(9, &[&field(1, &[b"first"]), &field(1, &[b"last"]), &field(2, &[&field(1, &[b"secret"])])]);
     for key in ["first", "last"] {
