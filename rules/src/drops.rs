@@ -96,7 +96,7 @@ fn met_by_attribute(conditions: &[Condition], attribute: &[u8]) -> RuleBits {
     let mut met = 0;
     for condition in conditions {
         if key.eq_ignore_ascii_case(condition.key.as_bytes())
-            && values::text_of(attribute).is_some_and(|text| condition.values.matches(&text))
+            && values::has_text(attribute, |text| condition.values.matches(text))
         {
             met |= condition.bit;
         }

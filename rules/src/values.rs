@@ -37,10 +37,20 @@ pub fn key_of(attribute: &[u8]) -> &[u8] {
     all(attribute, KEY).last().unwrap_or_default()
 }
 
-/// The text of a `KeyValue`'s value, unless that is an array, a map or missing.
-pub fn text_of(attribute: &[u8]) -> Option<Cow<'_, [u8]>> {
-    let kinds = all(attribute, VALUE).flat_map(fields);
-    as_text(kinds.filter(|field| field.number <= BYTES).last()?)
+/// Whether a `KeyValue`'s value is wanted as text, or is an array with such an element.
+pub fn has_text(attribute: &[u8], wanted: impl Fn(&[u8]) -> bool) -> bool {
+    let is_wanted = |field| as_text(field).is_some_and(|text| wanted(&text));
+    match kind_of(all(attribute, VALUE)) {
+        Some(array) if array.number == ARRAY => {
+            all(array.value, ENTRIES).filter_map(|element| kind_of([element])).any(is_wanted)
+        }
+        other => other.is_some_and(is_wanted),
+    }
+}
+
+/// The field that counts in the pieces of an `AnyValue`.
+fn kind_of<'a>(pieces: impl IntoIterator<Item = &'a [u8]>) -> Option<Field<'a>> {
+    pieces.into_iter().flat_map(fields).filter(|field| field.number <= BYTES).last()
 }
 
 /// A field of an `AnyValue` as text, so that the number 42 and the string "42" are alike.

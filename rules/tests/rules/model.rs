@@ -65,7 +65,11 @@ fn as_text(value: &Value) -> Option<Vec<u8>> {
 
 fn has(attributes: &[KeyValue], key: &str, pattern: &str) -> bool {
     let named = attributes.iter().filter(|attribute| attribute.key.eq_ignore_ascii_case(key));
-    named.filter_map(|attribute| as_text(attribute.value.as_ref()?.value.as_ref()?)).any(|text| glob(pattern, &text))
+    let values = named.filter_map(|attribute| attribute.value.as_ref()).flat_map(|value| match &value.value {
+        Some(Value::ArrayValue(array)) => &array.values[..],
+        _ => std::slice::from_ref(value),
+    });
+    values.filter_map(|value| as_text(value.value.as_ref()?)).any(|text| glob(pattern, &text))
 }
 
 pub fn string(key: &str, text: &str) -> KeyValue {

@@ -67,6 +67,16 @@ fn a_mask_runs_across_bytes_that_are_not_utf8() {
 }
 
 #[test]
+fn a_drop_is_met_by_any_element_of_an_array() {
+    let file = "[[drop]]\nattributes = { agent = 'kube-probe*' }";
+    for (agent, kept) in [("kube-probe/1", 0), ("curl", 1)] {
+        let elements = ["other", agent].map(|text| field(1, &[&field(1, &[text.as_bytes()])])).concat();
+        let request = request(&[], &[&field(9, &[&field(1, &[b"agent"]), &field(2, &[&field(5, &[&elements])])])]);
+        assert_eq!(rules(file).apply(Batch::parse(request).unwrap().batch).unwrap().batch.len(), kept);
+    }
+}
+
+#[test]
 fn either_of_two_keys_deletes_an_attribute() {
     let two_keys = field(9, &[&field(1, &[b"first"]), &field(1, &[b"last"]), &field(2, &[&field(1, &[b"secret"])])]);
     for key in ["first", "last"] {
