@@ -73,7 +73,15 @@ fn the_stored_formats_of_logs_and_metrics_are_read() {
         backend.audit(&stored).assert_exactly_once();
 
         let second = Backend::start();
-        let replay = pipeline.run(&["dlq", "replay", "--signal", signal.name(), "--backend", &second.url()]);
+        let replay = pipeline.run(&[
+            "dlq",
+            "replay",
+            "--signal",
+            signal.name(),
+            "--include-partial",
+            "--backend",
+            &second.url(),
+        ]);
         assert!(replay.success, "{replay:?}");
         second.audit(&stored).assert_exactly_once();
     }
