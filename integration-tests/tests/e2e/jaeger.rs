@@ -62,6 +62,9 @@ fn across_an_outage(requests: &[Request], url: fn(&Jaeger) -> String) {
     });
 
     jaeger.restart().unwrap();
+    // Jaeger syncs every span, so on a busy machine the whole backlog takes longer than one wait.
+    let two_thirds = requests.iter().flat_map(spans).count() as f64 * 2.0 / 3.0;
+    eventually("two thirds are delivered", || consumer.metric("spans_delivered_total") >= two_thirds);
     pipeline.await_commits();
     assert_in_jaeger(&jaeger, requests);
 }
