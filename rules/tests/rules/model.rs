@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use regex::bytes::{NoExpand, Regex};
+use regex::{NoExpand, Regex};
 use spanferry_schema::otlp::common::v1::any_value::Value;
 use spanferry_schema::otlp::common::v1::{AnyValue, InstrumentationScope, KeyValue};
 use spanferry_schema::otlp::logs::v1::LogsData;
@@ -12,6 +12,8 @@ use spanferry_schema::otlp::resource::v1::Resource;
 use spanferry_schema::otlp::trace::v1::TracesData;
 
 use crate::KEY;
+
+const PRIVATE: u32 = 0xe000;
 
 pub type Text = &'static str;
 pub type Counts = BTreeMap<String, u64>;
@@ -259,9 +261,21 @@ fn mask(text: &[u8], actions: &[Action]) -> Vec<u8> {
         let Action::Mask(pattern, with) = action else { return text };
         COMPILED.with_borrow_mut(|compiled| {
             let regex = compiled.entry(pattern).or_insert_with(|| Regex::new(pattern).unwrap());
-            regex.replace_all(&text, NoExpand(with.as_bytes())).into()
+            unescape(&regex.replace_all(&escape(&text), NoExpand(with)))
         })
     })
+}
+
+/// Each byte that is not UTF-8 becomes a private character.
+fn escape(bytes: &[u8]) -> String {
+    let private = |byte: &u8| char::from_u32(PRIVATE + u32::from(*byte)).unwrap();
+    bytes.utf8_chunks().flat_map(|chunk| chunk.valid().chars().chain(chunk.invalid().iter().map(private))).collect()
+}
+
+fn unescape(text: &str) -> Vec<u8> {
+    let byte = |character: char| u8::try_from(u32::from(character).checked_sub(PRIVATE)?).ok();
+    let bytes = |character: char| byte(character).map_or(character.to_string().into_bytes(), |byte| vec![byte]);
+    text.chars().flat_map(bytes).collect()
 }
 
 fn length(actions: &[Action]) -> usize {
