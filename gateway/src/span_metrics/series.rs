@@ -1,29 +1,22 @@
 //! What names a series, and what it counts.
 
 use spanferry_schema::SpanOutline;
+use spanferry_schema::otlp::trace::v1::span::SpanKind;
+use spanferry_schema::otlp::trace::v1::status::StatusCode;
 
 /// The upper bounds of the buckets in milliseconds, which are those of the OpenTelemetry Collector.
 pub const BOUNDS: [u64; 16] = [2, 4, 6, 8, 10, 50, 100, 200, 400, 800, 1000, 1400, 2000, 5000, 10_000, 15_000];
 pub const NANOSECONDS_PER_MILLISECOND: u64 = 1_000_000;
 /// A longer name is cut, since every scrape repeats it twenty times.
 const MAX_LABEL_BYTES: usize = 256;
-const KINDS: [&str; 6] = [
-    "SPAN_KIND_UNSPECIFIED",
-    "SPAN_KIND_INTERNAL",
-    "SPAN_KIND_SERVER",
-    "SPAN_KIND_CLIENT",
-    "SPAN_KIND_PRODUCER",
-    "SPAN_KIND_CONSUMER",
-];
-const STATUSES: [&str; 3] = ["STATUS_CODE_UNSET", "STATUS_CODE_OK", "STATUS_CODE_ERROR"];
 
 /// The labels of a series.
 #[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Key {
     pub service: String,
     pub name: String,
-    kind: u8,
-    status: u8,
+    kind: SpanKind,
+    status: StatusCode,
 }
 
 impl Key {
@@ -31,20 +24,20 @@ impl Key {
     pub fn set(&mut self, span: &SpanOutline<'_>) {
         set_label(&mut self.service, span.service);
         set_label(&mut self.name, span.name);
-        self.kind = known_or_zero(span.kind, &KINDS);
-        self.status = known_or_zero(span.status, &STATUSES);
+        self.kind = SpanKind::try_from(span.kind).unwrap_or_default();
+        self.status = StatusCode::try_from(span.status).unwrap_or_default();
     }
 
     pub fn with_each_status(&self) -> impl Iterator<Item = Self> {
-        (0..STATUSES.len() as u8).map(|status| Self { status, ..self.clone() })
+        [StatusCode::Unset, StatusCode::Ok, StatusCode::Error].into_iter().map(|status| Self { status, ..self.clone() })
     }
 
     pub fn kind(&self) -> &'static str {
-        KINDS[usize::from(self.kind)]
+        self.kind.as_str_name()
     }
 
     pub fn status(&self) -> &'static str {
-        STATUSES[usize::from(self.status)]
+        self.status.as_str_name()
     }
 }
 
@@ -55,10 +48,6 @@ fn set_label(label: &mut String, text: &str) {
     }
     label.clear();
     label.push_str(&text[..end]);
-}
-
-fn known_or_zero(number: i32, names: &[&str]) -> u8 {
-    u8::try_from(number).ok().filter(|&number| usize::from(number) < names.len()).unwrap_or(0)
 }
 
 /// A histogram of durations.
