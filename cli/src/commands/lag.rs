@@ -194,7 +194,8 @@ fn to_json(signal: Signal, topic: &str, group: &str, backlog: &Backlog) -> Value
         })
     };
     json!({
-        "signal": signal.name(), "topic": topic, "group": group, "lag_records": backlog.records(), "lag_seconds": seconds(backlog.age()),
+        "signal": signal.name(), "topic": topic, "group": group,
+        "lag_records": backlog.records(), "lag_seconds": seconds(backlog.age()),
         "headroom_seconds": seconds(backlog.headroom()), "drain_seconds": seconds(backlog.time_to_drain),
         "partitions": backlog.partitions.iter().map(partition).collect::<Vec<_>>(),
     })

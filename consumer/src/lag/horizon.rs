@@ -1,8 +1,8 @@
 //! How far in time a consumer of logs or metrics may read. No I/O.
 //!
-//! Prometheus and Mimir refuse what is over an hour older than their newest sample of any series, and Loki likewise within a stream.
-//! So no partition may
-//! get far ahead of the oldest undelivered record of the whole group, which is called a partition's *head*.
+//! Prometheus and Mimir refuse what is over an hour older than their newest sample of any series, and Loki likewise
+//! within a stream. So no partition may get far ahead of the oldest undelivered record of the whole group. A
+//! partition's own oldest is called its *head*.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant, SystemTime};

@@ -174,7 +174,8 @@ impl Checker<'_> {
     }
 
     fn read(&self) -> Result<&'static str, kafka::Error> {
-        let (client, topic) = (self.kafka.observer(&self.source.group, &[])?, &self.spec.name);
+        let client = self.kafka.observer(&self.source.group, &[])?;
+        let topic = &self.spec.name;
         let watermarks = kafka::watermarks(&client, topic, &kafka::find_topic(&client, topic)?.partitions)?;
         let last_records =
             watermarks.into_iter().map(|(partition, marks)| (partition, (marks.high - 1).max(marks.low)..marks.high));

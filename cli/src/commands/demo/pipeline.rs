@@ -65,17 +65,13 @@ pub fn buffer(
         return Ok((disk, consumer, "a disk buffer".into()));
     }
     // A topic of its own, so that made-up spans never reach a real backend.
-    let (settings, name) = (
-        kafka.settings()?,
-        format!(
-            "{}-demo",
-            kafka
-                .topic
-                .first()
-                .filter(|name| TopicSpec::new(*name).validate().is_ok())
-                .context("the demo needs one plain --topic")?
-        ),
-    );
+    let settings = kafka.settings()?;
+    let topic = kafka
+        .topic
+        .first()
+        .filter(|name| TopicSpec::new(*name).validate().is_ok())
+        .context("the demo needs one plain --topic")?;
+    let name = format!("{topic}-demo");
     if let Err(error @ kafka::Error::Unreachable(_)) = kafka::find_topic(&settings.observer(&name, &[])?, &name) {
         anyhow::bail!("{error}\nStart Kafka, as `cargo xtask stack up` does, or leave out --brokers.");
     }

@@ -20,7 +20,7 @@ const NO_STORE: &str = "only sqlite:PATH and postgres:// can be queried here; as
 #[derive(clap::Args)]
 pub struct Args {
     /// Draw this trace instead of searching, or with --logs, search its log records
-    #[arg(value_name = "TRACE_ID", value_parser = |text: &str| TraceId::from_hex(text.trim()).ok_or("expected up to 32 hex digits"))]
+    #[arg(value_name = "TRACE_ID", value_parser = trace_id)]
     trace_id: Option<TraceId>,
     /// List the matching spans instead of their traces
     #[arg(long, value_parser = switch())]
@@ -47,6 +47,10 @@ pub struct Args {
     data: DataArgs,
     #[command(flatten)]
     search: Search,
+}
+
+fn trace_id(text: &str) -> Result<TraceId, &'static str> {
+    TraceId::from_hex(text.trim()).ok_or("expected up to 32 hex digits")
 }
 
 impl Args {

@@ -39,7 +39,8 @@ fn error_mark(span: &StoredSpan) -> String {
 }
 
 fn span_row(span: &StoredSpan) -> [String; 6] {
-    let (start, duration) = (waterfall::time(span.span.start_time_unix_nano), waterfall::span_duration(span));
+    let start = waterfall::time(span.span.start_time_unix_nano);
+    let duration = waterfall::span_duration(span);
     [span.trace_id().to_string(), start, duration, label(span.service()), label(&span.span.name), error_mark(span)]
 }
 
