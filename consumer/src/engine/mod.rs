@@ -4,6 +4,7 @@
 //! and brings back the answers. Inside, a record goes from the ledger through a batcher to delivery or the
 //! dead-letter queue, and its outcome goes back to the ledger, which alone makes commits.
 
+mod admission;
 pub mod batch;
 mod batcher;
 mod commit_brake;
@@ -12,6 +13,7 @@ mod delivery;
 pub mod epochs;
 pub mod ledger;
 pub mod offset_set;
+mod outcomes;
 pub mod progress;
 mod repeats;
 #[cfg(test)]
@@ -20,33 +22,29 @@ pub mod tenant;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::{Duration, Instant, SystemTime};
 
-use spanferry_backends::MetricsRefusal;
 use spanferry_buffer::kafka::{Commit, RecordHeaders};
-use spanferry_schema::{Batch, Encoding, ForwardError, Forwarded, Refusal, Signal, StoreError, Stored};
+use spanferry_schema::{Encoding, ForwardError, Forwarded, Signal, StoreError};
 
-use self::batch::{Lane, Lease, Origin, Parts, Repeat, TrackedBatch};
-use self::batcher::{Batcher, Contents};
+use self::batch::{Lane, Lease, Repeat, TrackedBatch};
+use self::batcher::Batcher;
 use self::commit_brake::CommitBrake;
 use self::dead_letters::DeadLetterQueue;
 pub use self::dead_letters::WriteFailure;
+use self::delivery::Delivery;
 pub use self::delivery::RequestId;
-use self::delivery::{Delivery, Outcome};
 use self::ledger::{Ledger, Pass, Standing};
-use self::progress::{Progress, Unfinished};
+pub use self::outcomes::Accepted;
+use self::progress::Progress;
 use self::repeats::RecentRecords;
-use self::tenant::TenantKey;
-use crate::dead_letters::{DeadLetter, Kind};
-use crate::{BackendStatus, DeliverySettings};
+use crate::DeliverySettings;
 
 /// While the backend is busy, a small batch would only wait in its queue, and then take a whole request.
 /// This is by lane.
 const LINGER_WHILE_BUSY: [Duration; 2] = [Duration::from_secs(2), Duration::from_millis(500)];
-/// The batch of a partial success is kept in letters of at most this size.
-const LETTER_BYTES: usize = 512 << 10;
 
 /// A record of a topic, or an entry of a disk log.
 pub struct Record<'a> {
@@ -69,16 +67,6 @@ impl Record<'_> {
     fn forwarded(&self) -> Result<Forwarded, ForwardError> {
         if self.headers.is_empty() { Ok(Forwarded::default()) } else { Forwarded::from_record(&self.headers) }
     }
-}
-
-/// Spans that the backend has accepted.
-#[derive(Default)]
-pub struct Accepted {
-    pub spans: u64,
-    /// Data points that it is likely to have accepted before, and now refuses for that.
-    pub repeats: u64,
-    /// When the first of their records was written.
-    pub written: Option<SystemTime>,
 }
 
 pub struct Engine {
@@ -184,103 +172,6 @@ impl Engine {
         self.flush(now);
         self.delivery.drop_records(&|other| other == origin);
         self.ledger.write_off(origin);
-    }
-
-    fn admit(
-        &mut self,
-        mut record: Record<'_>,
-        origin: Origin,
-        forwarded: Result<Forwarded, ForwardError>,
-        tenant: TenantKey,
-        now: Instant,
-    ) -> Vec<Range<i64>> {
-        let inherited = self.ledger.take_inherited(origin);
-        record.repeat = self
-            .recent
-            .as_mut()
-            .and_then(|recent| recent.insert(&record, tenant).then_some(Repeat::Certain).or(record.repeat));
-        // An unfinished record gets a batch to itself, from which its confirmed spans can be taken out.
-        let (contents, alone) = match forwarded {
-            Ok(forwarded) if inherited.is_some() => Batcher::alone(self.signal, origin, &record, &forwarded, now),
-            Ok(forwarded) => (self.add_to_batch(&record, origin, forwarded, now), None),
-            Err(error) => (Contents::unreadable(error), None),
-        };
-        let lane = record.lane;
-        let spans = contents.spans as u32;
-        let letter = contents.refused.map(|refusal| DeadLetter::of_record(self.signal, record, origin, refusal));
-        let parts = spans + u32::from(letter.is_some());
-        let bytes = letter.as_ref().map_or(0, DeadLetter::size).max(contents.bytes);
-        let gaps = self.ledger.read(origin, lane, tenant, parts, bytes);
-        self.newly_stuck |= self.ledger.is_clogged(origin.partition, self.max_pending_bytes);
-
-        let inherited = inherited.filter(|inherited| inherited.fits(parts)).unwrap_or_default();
-        if let Some(letter) = letter.filter(|_| !inherited.confirmed.contains(spans.into())) {
-            self.dead_letters.push(letter, vec![Parts::one(origin, spans)], now);
-            self.work_added += 1;
-        }
-        for Range { start, end } in inherited.confirmed.iter() {
-            self.ledger.confirm(&[Parts { origin, numbers: start as u32..end as u32 }]);
-        }
-        match alone {
-            Some(tracked) if self.signal.is_ordered() => self.resume_in_order(&tracked, &inherited, now),
-            Some(tracked) => self.resume(&tracked, &inherited, now),
-            None => {}
-        }
-        gaps
-    }
-
-    /// Queues what an earlier owner has left of a record.
-    fn resume(&mut self, record: &TrackedBatch, inherited: &Unfinished, now: Instant) {
-        let mut is_ordinary = vec![false; record.batch.len()];
-        for (index, number) in record.span_numbers().enumerate() {
-            match inherited.failing.get(&number) {
-                _ if inherited.confirmed.contains(number.into()) => {}
-                Some(&suspicion) => {
-                    let suspect = record.filter(|other| other == index).first_alone();
-                    self.note_suspect(&suspect);
-                    self.delivery.push_suspect(suspect, suspicion, now);
-                }
-                None => is_ordinary[index] = true,
-            }
-        }
-        if is_ordinary.contains(&true) {
-            self.delivery.push(record.filter(|index| is_ordinary[index]), now);
-        }
-        self.work_added += 1;
-    }
-
-    /// The same for metrics, whose records stay whole and behind those that were read before.
-    fn resume_in_order(&mut self, record: &TrackedBatch, inherited: &Unfinished, now: Instant) {
-        self.flush(now);
-        let rest = record.filter(|index| !inherited.confirmed.contains(index as i64));
-        match inherited.failing.values().next() {
-            _ if rest.batch.is_empty() => {}
-            Some(&suspicion) => {
-                // Later records may have passed it, so being out of order does not show that it was delivered.
-                let suspect = TrackedBatch { repeats: Default::default(), ..rest };
-                self.note_suspect(&suspect);
-                self.delivery.push_suspect(suspect, suspicion, now);
-            }
-            None => self.delivery.push(rest, now),
-        }
-        self.work_added += 1;
-    }
-
-    fn note_suspect(&mut self, suspect: &TrackedBatch) {
-        suspect.parts().iter().for_each(|part| self.ledger.note_suspect(part, suspect.batch.otlp().len()));
-        self.newly_stuck = true;
-    }
-
-    fn add_to_batch(&mut self, record: &Record<'_>, origin: Origin, forwarded: Forwarded, now: Instant) -> Contents {
-        let lane = if record.is_fresh { Lane::Live } else { Lane::Backlog };
-        let batcher = self.batchers.entry((lane, forwarded.clone())).or_insert_with(|| Batcher::new(self.signal));
-        if batcher.bytes() + record.value.len() > self.delivery.batch_bytes(&forwarded, now)
-            && let Some(tracked) = batcher.finish(lane, &forwarded)
-        {
-            self.delivery.push(tracked, now);
-            self.work_added += 1;
-        }
-        batcher.push(origin, record, now)
     }
 
     /// Queues the batches that have waited long enough for more records, and says when to call this again.
@@ -394,130 +285,5 @@ impl Engine {
         self.delivery.abandon(&leases);
         self.dead_letters.abandon(&leases);
         self.work_added += 1;
-    }
-}
-
-/// For the driver.
-impl Engine {
-    /// A number that changes whenever a source has given the driver something to do.
-    pub fn work_added(&self) -> u64 {
-        self.work_added
-    }
-
-    /// When [`Engine::next_request`] has one, unless an answer or a record comes first.
-    pub fn wake_at(&self, now: Instant) -> Option<Instant> {
-        self.delivery.wake_at().map(|at| self.brake.allows(at.max(now)))
-    }
-
-    pub fn next_request(&mut self, now: Instant) -> Option<(RequestId, Batch)> {
-        if self.brake.allows(now) > now {
-            return None;
-        }
-        self.delivery.next_request(now)
-    }
-
-    /// Takes the backend's answer. Spans are confirmed here if it stored them all, and otherwise with their letter.
-    pub fn answered(&mut self, id: RequestId, answer: Result<Stored, StoreError>, now: Instant) -> Option<Accepted> {
-        let outcome = self.delivery.answered(id, answer, now);
-        let accepted = outcome.and_then(|outcome| self.settle(outcome, now));
-        self.spans_accepted += accepted.as_ref().map_or(0, |accepted| accepted.spans);
-        if self.may_postpone {
-            self.note_held_up(now);
-        }
-        accepted
-    }
-
-    fn note_held_up(&mut self, now: Instant) {
-        let held_up = BTreeSet::from_iter(self.delivery.held_up(now).map(tenant::key));
-        self.ledger.set_held_up(Vec::from_iter(held_up));
-        self.ledger.allow_one_more(self.delivery.all_refused().map(tenant::key).collect());
-        for tenant in self.ledger.tenants_to_evict(self.max_pending_bytes) {
-            if self.dead_letters.is_empty() && self.delivery.busy().all(|busy| tenant::key(busy) != tenant) {
-                self.flush(now);
-                let evicted = self.ledger.evict(tenant);
-                self.delivery.drop_records(&|origin| evicted.contains(&(origin.partition, origin.offset)));
-            }
-        }
-    }
-
-    fn settle(&mut self, outcome: Outcome, now: Instant) -> Option<Accepted> {
-        match outcome {
-            Outcome::Delivered(tracked) => {
-                self.ledger.confirm(&tracked.parts());
-                Some(Accepted { spans: tracked.batch.len() as u64, written: tracked.written, ..Accepted::default() })
-            }
-            // The backend's words alone do not prove that it has the points, so without other proof they are kept.
-            Outcome::Repeat(tracked, error) => {
-                match tracked.repeat() {
-                    Some(Repeat::Certain) => self.ledger.confirm(&tracked.parts()),
-                    _ => self.keep(
-                        Kind::Repeat,
-                        &tracked,
-                        Refusal { spans: tracked.batch.len() as u64, reason: error.to_string() },
-                        now,
-                    ),
-                }
-                Some(Accepted { repeats: tracked.batch.len() as u64, ..Accepted::default() })
-            }
-            Outcome::Partial(tracked, refusal) => {
-                let sent = tracked.batch.len() as u64;
-                let refused = refusal.spans.min(sent);
-                let reason =
-                    format!("the backend refused {refused} of {sent} {}: {}", self.signal.items(), refusal.reason);
-                let is_out_of_order =
-                    MetricsRefusal::of(&StoreError::Rejected(refusal.reason)) == Some(MetricsRefusal::OutOfOrder);
-                let kind = if is_out_of_order && tracked.repeat().is_some() { Kind::Repeat } else { Kind::Partial };
-                self.keep(kind, &tracked, Refusal { spans: refused, reason }, now);
-                Some(Accepted { spans: sent - refused, ..Accepted::default() })
-            }
-            Outcome::Suspected(tracked, error) => {
-                tracing::debug!("{} keeps failing: {error}", tracked.batch.describe(0).unwrap_or_default());
-                self.note_suspect(&tracked);
-                None
-            }
-            Outcome::Poison(tracked, error) => {
-                self.dead_letters.push(DeadLetter::of_refused(&tracked, &error)?, tracked.parts(), now);
-                None
-            }
-        }
-    }
-
-    /// The first letter of a batch carries the count of refused spans.
-    fn keep(&mut self, kind: Kind, tracked: &TrackedBatch, refusal: Refusal, now: Instant) {
-        if tracked.batch.len() > 1 && tracked.batch.otlp().len() > LETTER_BYTES {
-            let [first, second] = tracked.halves();
-            self.keep(kind, &first, refusal.clone(), now);
-            self.keep(kind, &second, Refusal { spans: 0, ..refusal }, now);
-        } else if let Some(letter) = DeadLetter::of_batch(kind, tracked, refusal) {
-            self.dead_letters.push(letter, tracked.parts(), now);
-        }
-    }
-
-    /// Letters to write together. There are no more until [`Engine::letters_written`] is called.
-    pub fn next_letters(&mut self) -> Option<Vec<DeadLetter>> {
-        self.dead_letters.next_write()
-    }
-
-    pub fn letters_written(&mut self, result: Result<(), WriteFailure>) {
-        match result {
-            Ok(()) => self.ledger.confirm(&self.dead_letters.written()),
-            Err(failure) => {
-                self.ledger.mark_stuck(&self.dead_letters.failed(failure));
-                self.newly_stuck = true;
-            }
-        }
-    }
-
-    /// Why dead letters have not been written for a while.
-    pub fn dead_letter_stall(&self, now: Instant) -> Option<&str> {
-        self.dead_letters.stall(now)
-    }
-
-    pub fn backend_is_down(&self, now: Instant) -> bool {
-        self.delivery.is_down(now)
-    }
-
-    pub fn backend_status(&self, now: Instant) -> BackendStatus {
-        self.delivery.status(now)
     }
 }
