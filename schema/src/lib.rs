@@ -30,6 +30,8 @@ mod storer;
 pub mod strategy;
 pub mod tags;
 pub mod text;
+mod trace_reader;
+mod trace_state;
 mod validate;
 mod wire;
 
@@ -50,6 +52,7 @@ pub use refusal::Refusal;
 pub use repair::Repairs;
 pub use signal::{PerSignal, Signal};
 pub use storer::{Outage, StoreError, Stored, Storer};
+pub use trace_reader::{ReadTraces, TraceReader, TraceSpans};
 
 /// The former name of [`LogThrottle`].
 #[doc(hidden)]
