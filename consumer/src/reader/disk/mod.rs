@@ -1,17 +1,18 @@
 //! Reads a disk log as if it were a topic with one partition, and releases what is confirmed.
 
-use std::collections::VecDeque;
+mod cursor;
+mod moving;
+
 use std::time::{Duration, Instant};
 
-use spanferry_buffer::disk::{self, DiskStatus, DiskStorer, Entry, Position};
+use spanferry_buffer::disk::{self, DiskStorer, Entry, Position};
 use spanferry_schema::{Encoding, LogThrottle};
 use tokio_util::sync::CancellationToken;
 
+use self::cursor::Cursor;
 use super::MOST_REPEATS;
 use crate::driver::EngineHandle;
 use crate::engine::batch::{Lane, Repeat};
-use crate::engine::ledger::Standing;
-use crate::engine::offset_set::OffsetSet;
 use crate::engine::progress::Progress;
 use crate::engine::{Engine, Record};
 use crate::lag::DiskLag;
@@ -27,36 +28,6 @@ pub struct DiskReader<'a> {
     pub engine: EngineHandle,
     /// The entries that the log held when it was opened.
     pub inherited: u64,
-}
-
-/// How far the log is read and released.
-#[derive(Default)]
-struct Cursor {
-    read: Position,
-    /// The position behind each stretch that is read and not released, and whether it was an entry.
-    held: VecDeque<(Position, bool)>,
-    read_entries: u64,
-    released_entries: u64,
-    /// Damaged stretches and missing files. They count as done, but are not saved so, since someone may restore them.
-    skipped: OffsetSet,
-    /// While waiting entries are moved to the log's end, where that end was.
-    moving_until: Option<Position>,
-    /// How many spans had been delivered when that last began. Without any more, it would free nothing.
-    delivered_at_move: Option<u64>,
-    moved_entries: u64,
-}
-
-impl Cursor {
-    fn advance(&mut self, behind: Position, is_entry: bool) {
-        const SEGMENT: i64 = 1 << 32;
-        let from = self.read.as_offset();
-        let to = behind.as_offset();
-        let whole_segments = (from / SEGMENT + 1).saturating_mul(SEGMENT)..to / SEGMENT * SEGMENT;
-        self.skipped.insert(if is_entry { whole_segments } else { from..to });
-        self.read = behind;
-        self.read_entries += u64::from(is_entry);
-        self.held.push_back((behind, is_entry));
-    }
 }
 
 impl DiskReader<'_> {
@@ -160,45 +131,6 @@ impl DiskReader<'_> {
             }
             self.engine.lock().ledger.pass_reached(&mut pass, PARTITION, behind.as_offset());
         }
-        Ok(true)
-    }
-
-    /// One entry that waits keeps all the delivered ones behind it in the log. A full log takes no new traces, for
-    /// which a suspect waits, and none of the other tenants. Metrics have to keep their places all the same.
-    fn start_moving_if_full(&self, cursor: &mut Cursor, status: &Status) {
-        if self.buffer.signal().is_ordered() {
-            return;
-        }
-        let DiskStatus { bytes, free_bytes, refusal, .. } = self.buffer.status();
-        if cursor.moving_until.is_none() && (refusal.is_some() || free_bytes < bytes / 4) {
-            let delivered = Some(status.snapshot().spans_delivered);
-            if std::mem::replace(&mut cursor.delivered_at_move, delivered) != delivered {
-                cursor.moving_until = Some(cursor.read);
-            }
-        }
-    }
-
-    /// Writes what is left of the oldest entry at the log's end, if it waits. Returns whether it can now be released.
-    fn move_oldest(&mut self, cursor: &mut Cursor) -> Result<bool, disk::Error> {
-        let oldest = cursor.held.front().filter(|(behind, _)| Some(*behind) <= cursor.moving_until);
-        let Some(&(behind, is_entry)) = oldest else {
-            cursor.moving_until = None;
-            return Ok(false);
-        };
-        let offset = behind.as_offset() - 1;
-        if is_entry && let Some((Some(entry), _)) = self.buffer.read(Position::default())? {
-            let standing = self.engine.lock().standing(PARTITION, offset, entry.batch.forwarded());
-            match standing {
-                Standing::Moving => return Ok(false),
-                Standing::Done => {}
-                Standing::Waiting(confirmed) => {
-                    let rest = entry.batch.filter(|index| !confirmed.contains(index as i64));
-                    self.buffer.put_back(&[rest], entry.written)?;
-                    cursor.moved_entries += 1;
-                }
-            }
-        }
-        self.engine.lock().record_moved(PARTITION, offset, Instant::now());
         Ok(true)
     }
 
