@@ -8,6 +8,7 @@ mod documents;
 #[allow(dead_code)]
 mod reading;
 mod rules;
+mod sampling;
 mod signals;
 
 use std::path::{Path, PathBuf};
@@ -33,6 +34,7 @@ fn seed() {
     let answers: Vec<_> = seeds.iter().flat_map(|seed| Table::parse(str::from_utf8(seed).ok()?).ok()).collect();
     seeds.extend(answers.iter().map(|table| table.get("checkout").to_json()));
     seeds.push(rules::FILE.into());
+    seeds.push(sampling::FILE.into());
     for (index, seed) in seeds.iter().enumerate() {
         std::fs::write(CORPUS.join(format!("seed-{index}")), seed).unwrap();
     }
@@ -51,6 +53,7 @@ fn fuzz(data: &[u8]) {
         "metrics_json" => json(Signal::Metrics, data),
         "strategies" => strategies(data),
         "rules" => rules::fuzz(data),
+        "sampling" => sampling::fuzz(data),
         "files" => {
             let file = documents::Documents::new(std::io::Cursor::new(data.to_vec()), None);
             let found = file.into_iter().flatten().flatten().take(100);

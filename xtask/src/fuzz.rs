@@ -6,7 +6,7 @@ use spanferry_xtask::workspace;
 
 use crate::cargo;
 
-const TARGETS: [&str; 16] = [
+const TARGETS: [&str; 17] = [
     "otlp_proto",
     "otlp_json",
     "jaeger_proto",
@@ -23,6 +23,7 @@ const TARGETS: [&str; 16] = [
     "strategies",
     "files",
     "rules",
+    "sampling",
 ];
 
 pub fn run(named: &[&str]) -> Result<()> {
