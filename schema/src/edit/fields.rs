@@ -1,7 +1,9 @@
 //! Reading and rewriting the fields of one protobuf message.
 
+use std::ops::Range;
+
 pub use crate::wire::Field;
-use crate::wire::{self, DELIMITED, FIXED64, Reader, VARINT};
+use crate::wire::{self, DELIMITED, FIXED32, FIXED64, Reader, VARINT};
 
 /// What becomes of a field.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -40,9 +42,18 @@ pub fn fields(mut message: &[u8]) -> impl Iterator<Item = Field<'_>> {
     })
 }
 
-/// The first field and what follows it. The commonest forms are read here, without the cost of a possible error.
+/// The first field and what follows it.
 #[inline(always)]
-fn split_first(message: &[u8]) -> Option<(Field<'_>, &[u8])> {
+pub(super) fn split_first(message: &[u8]) -> Option<(Field<'_>, &[u8])> {
+    if message.is_empty() {
+        return None;
+    }
+    split_common(message).or_else(|| split_any(message))
+}
+
+/// The same for the commonest forms only, which are read without the cost of a possible error.
+#[inline(always)]
+pub(super) fn split_common(message: &[u8]) -> Option<(Field<'_>, &[u8])> {
     let (&key, rest) = message.split_first()?;
     let number = u32::from(key >> 3);
     let wire_type = u32::from(key & 7);
@@ -53,7 +64,9 @@ fn split_first(message: &[u8]) -> Option<(Field<'_>, &[u8])> {
         }
         (1..16, FIXED64, _) => rest.split_at_checked(8)?,
         (1..16, VARINT, [..0x80, ..]) => rest.split_at(1),
-        _ => return split_any(message),
+        // The key of a span's flags takes two bytes.
+        (16.., FIXED32, [1, rest @ ..]) => rest.split_at_checked(4)?,
+        _ => return None,
     };
     Some((Field { number, wire_type, value }, rest))
 }
@@ -68,32 +81,61 @@ fn split_any(message: &[u8]) -> Option<(Field<'_>, &[u8])> {
 /// The message with each field edited, or `None` if all were kept. Bytes that cannot be read stay as they are.
 #[inline]
 pub fn rewrite<'a>(message: &'a [u8], mut edit: impl FnMut(Field<'a>) -> Edit) -> Option<Vec<u8>> {
+    let mut rewriter = Rewriter::new(message);
     let mut rest = message;
-    let mut out = Vec::new();
-    let mut copied = 0;
     while let Some((field, behind)) = split_first(rest) {
-        let start = message.len() - rest.len();
+        let number = field.number;
+        rewriter.apply(edit(field), number, rest, behind);
         rest = behind;
-        let replacement = match edit(field) {
-            Edit::Keep => continue,
-            Edit::Remove => None,
-            Edit::Replace(value) => Some((field.number, value)),
-            Edit::Become(number, value) => Some((number, value)),
-        };
-        if copied == 0 {
-            out.reserve(message.len());
-        }
-        out.extend_from_slice(&message[copied..start]);
-        if let Some((number, value)) = replacement {
-            wire::put_delimited(&mut out, number, &value);
-        }
-        copied = message.len() - rest.len();
     }
-    if copied == 0 {
-        return None;
+    rewriter.finish()
+}
+
+/// Builds the edited copy of a message, from its first change on.
+pub(super) struct Rewriter<'a> {
+    message: &'a [u8],
+    out: Vec<u8>,
+    /// How many of the message's bytes `out` stands for.
+    copied: usize,
+}
+
+impl<'a> Rewriter<'a> {
+    #[inline]
+    pub fn new(message: &'a [u8]) -> Self {
+        Self { message, out: Vec::new(), copied: 0 }
     }
-    out.extend_from_slice(&message[copied..]);
-    Some(out)
+
+    /// Edits the field with which `rest` starts and that `behind` follows. Fields must come in their order.
+    #[inline(always)]
+    pub fn apply(&mut self, edit: Edit, number: u32, rest: &[u8], behind: &[u8]) {
+        if !matches!(edit, Edit::Keep) {
+            self.change(edit, number, self.message.len() - rest.len()..self.message.len() - behind.len());
+        }
+    }
+
+    fn change(&mut self, edit: Edit, number: u32, field: Range<usize>) {
+        if self.copied == 0 {
+            self.out.reserve(self.message.len());
+        }
+        self.out.extend_from_slice(&self.message[self.copied..field.start]);
+        self.copied = field.end;
+        match edit {
+            Edit::Keep => self.out.extend_from_slice(&self.message[field]),
+            Edit::Remove => {}
+            Edit::Replace(value) => wire::put_delimited(&mut self.out, number, &value),
+            Edit::Become(number, value) => wire::put_delimited(&mut self.out, number, &value),
+        }
+    }
+
+    /// The copy, or `None` if all fields were kept.
+    #[inline]
+    pub fn finish(mut self) -> Option<Vec<u8>> {
+        if self.copied == 0 {
+            return None;
+        }
+        self.out.extend_from_slice(&self.message[self.copied..]);
+        Some(self.out)
+    }
 }
 
 #[cfg(test)]
