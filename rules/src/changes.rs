@@ -7,6 +7,7 @@ use spanferry_schema::edit::Part;
 
 use crate::glob::Globs;
 use crate::limits::{MAX_COMPILED_BYTES, RuleBits};
+use crate::needles::Needles;
 
 pub const PARTS: [Part; 4] = [Part::Attribute, Part::Body, Part::Name, Part::StatusMessage];
 /// 128 bits, in hexadecimal.
@@ -38,6 +39,10 @@ pub struct Changes {
     pub hashing: RuleBits,
     /// The masks without keys, which every text is searched for, and one search for them all.
     common_masks: Option<(RuleBits, RegexSet)>,
+    /// The rules without keys that leave a text alone unless it has one of `needles` or is longer than `uncut_bytes`.
+    screened: RuleBits,
+    needles: Needles,
+    uncut_bytes: usize,
 }
 
 /// A text would outgrow its room.
@@ -51,7 +56,12 @@ impl Changes {
         // One pattern is quicker by itself, and those that are too large together are searched for one by one.
         let joined =
             (masks.count_ones() > 1).then(|| RegexSetBuilder::new(patterns).size_limit(MAX_COMPILED_BYTES).build());
+        let needles = Needles::new(members(&rules, masks).filter_map(Change::pattern));
+        let truncations = keyless & select(&rules, |rule| rule.kept_bytes().is_some());
         Self {
+            screened: if needles.is_some() { truncations | masks } else { truncations },
+            needles: needles.unwrap_or_default(),
+            uncut_bytes: members(&rules, truncations).filter_map(Change::kept_bytes).min().unwrap_or(usize::MAX),
             applying: PARTS.map(|part| select(&rules, |rule| rule.parts.contains(&part))),
             keyless,
             deleting: select(&rules, |rule| matches!(rule.action, Action::Delete)),
@@ -75,6 +85,12 @@ impl Changes {
         select(&self.rules, |rule| rule.keys.as_ref().is_some_and(|keys| keys.matches(&key)))
     }
 
+    /// Whether a quick look shows that the `active` rules leave this text as it is.
+    #[inline]
+    pub fn surely_leave(&self, active: RuleBits, text: &[u8]) -> bool {
+        active == 0 || active & !self.screened == 0 && text.len() <= self.uncut_bytes && !self.needles.are_in(text)
+    }
+
     /// What the `active` rules make of a text, or `None` if it stays. It may grow by `room` bytes.
     pub fn apply(
         &self,
@@ -83,6 +99,9 @@ impl Changes {
         is_utf8: bool,
         room: usize,
     ) -> Result<Option<Vec<u8>>, NoRoom> {
+        if self.surely_leave(active, text) {
+            return Ok(None);
+        }
         // A mask with keys could leave something that a later mask finds, so then all are run.
         if let Some((masks, any)) = &self.common_masks
             && active & masks != 0
@@ -109,6 +128,10 @@ impl Changes {
 impl Change {
     fn pattern(&self) -> Option<&str> {
         if let Action::Mask { pattern, .. } = &self.action { Some(pattern.as_str()) } else { None }
+    }
+
+    fn kept_bytes(&self) -> Option<usize> {
+        if let Action::Truncate(bytes) = self.action { Some(bytes) } else { None }
     }
 }
 

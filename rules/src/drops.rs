@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use spanferry_schema::edit::{RESOURCE_FIELD, fields};
+use spanferry_schema::edit::{Part, RESOURCE_FIELD, fields};
 use spanferry_schema::{Batch, Signal};
 
 use crate::glob::Globs;
@@ -43,9 +43,7 @@ impl Drops {
     pub fn find(&self, batch: &Batch) -> Vec<(usize, usize)> {
         let signal = batch.signal();
         let of_items = self.names.iter().chain(&self.attributes).fold(0, |bits, condition| bits | condition.bit);
-        let first_met = |met: RuleBits| {
-            self.rules.iter().position(|rule| rule.conditions & !met == 0 && rule.signals.contains(&signal))
-        };
+        let first_met = |met: RuleBits| self.first_met(signal, met);
         let mut dropped = Vec::new();
         if first_met(RuleBits::MAX).is_none() {
             return dropped;
@@ -63,6 +61,16 @@ impl Drops {
             }
         }
         dropped
+    }
+
+    /// The index of the first rule that needs no more than these conditions.
+    fn first_met(&self, signal: Signal, met: RuleBits) -> Option<usize> {
+        self.rules.iter().position(|rule| rule.conditions & !met == 0 && rule.signals.contains(&signal))
+    }
+
+    fn met_by_name(&self, name: &[u8]) -> RuleBits {
+        let by_name = self.names.iter().filter(|condition| condition.values.matches(name));
+        by_name.fold(0, |met, condition| met | condition.bit)
     }
 
     fn met_by_resource(&self, holder: &[u8]) -> RuleBits {
@@ -85,13 +93,52 @@ impl Drops {
                 met |= met_by_attribute(&self.attributes, field.value);
             }
         }
-        let by_name = self.names.iter().filter(|condition| condition.values.matches(name));
-        by_name.fold(met, |met, condition| met | condition.bit)
+        met | self.met_by_name(name)
+    }
+}
+
+/// Collects the conditions that anything in a batch meets, whichever item it belongs to. While those complete no rule,
+/// no item is dropped, and the batch needs no walk of its own to find that out.
+pub struct DropCheck<'a> {
+    drops: &'a Drops,
+    signal: Signal,
+    met: RuleBits,
+    may_drop: bool,
+}
+
+impl<'a> DropCheck<'a> {
+    /// `None` if no rule drops items of this signal.
+    pub fn new(drops: &'a Drops, signal: Signal) -> Option<Self> {
+        drops.first_met(signal, RuleBits::MAX)?;
+        let mut check = Self { drops, signal, met: 0, may_drop: false };
+        // An empty name is not in the batch's bytes.
+        check.see(Part::Name, b"");
+        Some(check)
+    }
+
+    pub fn may_drop(&self) -> bool {
+        self.may_drop
+    }
+
+    #[inline]
+    pub fn see(&mut self, part: Part, bytes: &[u8]) {
+        let met = match part {
+            Part::Attribute => {
+                let conditions = self.drops.attributes.iter().chain(&self.drops.resource_attributes);
+                met_by_attribute(conditions, bytes)
+            }
+            Part::Name => self.drops.met_by_name(bytes),
+            Part::Body | Part::StatusMessage => 0,
+        };
+        if met & !self.met != 0 {
+            self.met |= met;
+            self.may_drop = self.drops.first_met(self.signal, self.met).is_some();
+        }
     }
 }
 
 #[inline]
-fn met_by_attribute(conditions: &[Condition], attribute: &[u8]) -> RuleBits {
+fn met_by_attribute<'a>(conditions: impl IntoIterator<Item = &'a Condition>, attribute: &[u8]) -> RuleBits {
     let key = values::key_of(attribute);
     let mut met = 0;
     for condition in conditions {

@@ -4,6 +4,7 @@ use spanferry_schema::edit::{Edit, Editor, Field, Part, rewrite};
 
 use crate::additions::Addition;
 use crate::changes::{Changes, NoRoom};
+use crate::drops::DropCheck;
 use crate::limits::{MAX_GROWTH_BYTES, RuleBits};
 use crate::memo::Memo;
 use crate::values::{self, ARRAY, BYTES, ENTRIES, KEY, MAP, STRING, VALUE};
@@ -17,6 +18,8 @@ const MAX_KEYS: usize = 512;
 pub struct BatchEditor<'a> {
     changes: &'a Changes,
     additions: &'a [Addition],
+    /// Present while the drops have yet to be applied. The editor gives up once they may find something.
+    drop_check: Option<DropCheck<'a>>,
     /// What no rule changed, and as which part.
     unchanged: Memo<'a, Part>,
     rules_by_key: Memo<'a, RuleBits>,
@@ -35,10 +38,16 @@ struct Place {
 }
 
 impl<'a> BatchEditor<'a> {
-    pub fn new(changes: &'a Changes, additions: &'a [Addition], batch_bytes: usize) -> Self {
+    pub fn new(
+        changes: &'a Changes,
+        additions: &'a [Addition],
+        drop_check: Option<DropCheck<'a>>,
+        batch_bytes: usize,
+    ) -> Self {
         Self {
             changes,
             additions,
+            drop_check,
             unchanged: Memo::new((batch_bytes / 32).min(MAX_UNCHANGED)),
             rules_by_key: Memo::new((batch_bytes / 32).min(MAX_KEYS)),
             room: Some(batch_bytes + MAX_GROWTH_BYTES),
@@ -50,11 +59,11 @@ impl<'a> BatchEditor<'a> {
         self.room.is_none()
     }
 
-    #[inline(never)]
-    fn edit_unknown(&mut self, part: Part, bytes: &'a [u8]) -> Edit {
+    fn edit_part(&mut self, part: Part, bytes: &'a [u8]) -> Edit {
         let applying = self.changes.applying_to(part);
         let place = Place { applying, active: applying & self.changes.keyless, depth: 0 };
         match part {
+            _ if applying == 0 => Edit::Keep,
             _ if place.active & self.changes.deleting != 0 => Edit::Remove,
             Part::Attribute => self.edit_attribute(bytes, place),
             Part::Body => self.edit_value(bytes, place),
@@ -63,6 +72,14 @@ impl<'a> BatchEditor<'a> {
     }
 
     fn edit_attribute(&mut self, attribute: &'a [u8], mut place: Place) -> Edit {
+        if let Some((key, value)) = values::split_plain(attribute)
+            && let Some(text) = values::plain_text(value)
+        {
+            let active = place.active | self.rules_naming(key) & place.applying;
+            if place.depth <= MAX_DEPTH && self.changes.surely_leave(active, text) {
+                return Edit::Keep;
+            }
+        }
         // Readers take the last of two keys, but a secret under the first would still be stored.
         for key in values::all(attribute, KEY) {
             place.active |= self.rules_naming(key) & place.applying;
@@ -125,19 +142,26 @@ fn edit_entries<'a>(list: &'a [u8], mut edit: impl FnMut(&'a [u8]) -> Edit) -> E
 
 impl<'a> Editor<'a> for BatchEditor<'a> {
     #[inline(always)]
+    fn surely_keeps(&self, part: Part, bytes: &[u8]) -> bool {
+        let is_of_interest = self.drop_check.is_some() || self.changes.applying_to(part) != 0;
+        !is_of_interest || self.unchanged.get(bytes).is_ok_and(|known_as| known_as == part)
+    }
+
+    #[inline(never)]
     fn edit(&mut self, part: Part, bytes: &'a [u8]) -> Edit {
-        if self.changes.applying_to(part) == 0 {
-            return Edit::Keep;
+        if let Some(check) = &mut self.drop_check {
+            check.see(part, bytes);
         }
-        let slot = match self.unchanged.get(bytes) {
-            Ok(known_as) if known_as == part => return Edit::Keep,
-            known => known.err(),
-        };
-        let edit = self.edit_unknown(part, bytes);
-        if let (Edit::Keep, Some(slot)) = (&edit, slot) {
-            self.unchanged.put(slot, bytes, part);
+        let edit = self.edit_part(part, bytes);
+        if matches!(edit, Edit::Keep) {
+            self.unchanged.put(self.unchanged.slot_of(bytes), bytes, part);
         }
         edit
+    }
+
+    #[inline]
+    fn has_given_up(&self) -> bool {
+        self.drop_check.as_ref().is_some_and(DropCheck::may_drop)
     }
 
     fn finishes_resources(&self) -> bool {

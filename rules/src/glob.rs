@@ -32,11 +32,18 @@ impl Glob {
         match self {
             Self::Exact(exact) => text == exact.as_bytes(),
             Self::Pieces { start, middle, end } => {
-                let inner = text.strip_prefix(start.as_bytes()).and_then(|rest| rest.strip_suffix(end.as_bytes()));
+                let inner = between(text, start, end);
                 inner.and_then(|inner| middle.iter().try_fold(inner, |rest, piece| behind(rest, piece))).is_some()
             }
         }
     }
+}
+
+/// What lies between `start` and `end`, if the text has those at its ends.
+fn between<'a>(text: &'a [u8], start: &str, end: &str) -> Option<&'a [u8]> {
+    // An empty string has no memory, and some processors take very long to compare none of its bytes.
+    let rest = if start.is_empty() { text } else { text.strip_prefix(start.as_bytes())? };
+    if end.is_empty() { Some(rest) } else { rest.strip_suffix(end.as_bytes()) }
 }
 
 /// What follows the first occurrence of `piece`.

@@ -23,6 +23,7 @@ mod file;
 mod glob;
 mod limits;
 mod memo;
+mod needles;
 mod rules;
 mod storer;
 mod values;

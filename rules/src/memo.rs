@@ -15,12 +15,17 @@ impl<'a, T: Copy> Memo<'a, T> {
         Self { slots: vec![None; entries.max(1).next_power_of_two()] }
     }
 
-    #[inline]
+    #[inline(always)]
+    pub fn slot_of(&self, bytes: &[u8]) -> Slot {
+        Slot(fingerprint(bytes) & (self.slots.len() - 1))
+    }
+
+    #[inline(always)]
     pub fn get(&self, bytes: &[u8]) -> Result<T, Slot> {
-        let index = fingerprint(bytes) & (self.slots.len() - 1);
-        match self.slots[index] {
-            Some((known, answer)) if known == bytes => Ok(answer),
-            _ => Err(Slot(index)),
+        let slot = self.slot_of(bytes);
+        match self.slots[slot.0] {
+            Some((known, answer)) if is_same(known, bytes) => Ok(answer),
+            _ => Err(slot),
         }
     }
 
@@ -28,6 +33,23 @@ impl<'a, T: Copy> Memo<'a, T> {
     pub fn put(&mut self, slot: Slot, bytes: &'a [u8], answer: T) {
         self.slots[slot.0] = Some((bytes, answer));
     }
+}
+
+/// Most attributes are short enough to be covered by their two ends, which takes no call.
+#[inline(always)]
+fn is_same(known: &[u8], bytes: &[u8]) -> bool {
+    match bytes.len() {
+        length if length != known.len() => false,
+        8..16 => have_same_ends::<8>(known, bytes),
+        16..=32 => have_same_ends::<16>(known, bytes),
+        33..=64 => have_same_ends::<32>(known, bytes),
+        _ => known == bytes,
+    }
+}
+
+#[inline(always)]
+fn have_same_ends<const BYTES: usize>(one: &[u8], other: &[u8]) -> bool {
+    one.first_chunk::<BYTES>() == other.first_chunk() && one.last_chunk::<BYTES>() == other.last_chunk()
 }
 
 /// It reads only both ends and the middle, since hashing every byte would cost more than the collisions do.
@@ -41,10 +63,30 @@ fn fingerprint(bytes: &[u8]) -> usize {
             let middle = bytes[bytes.len() / 2 - 4..].first_chunk().unwrap_or(first);
             let [first, middle, last] =
                 [u64::from_le_bytes(*first), u64::from_le_bytes(*middle), u64::from_le_bytes(*last)];
-            mix(mix(mix(length, last), middle), first)
+            // The last product need not wait for the others.
+            mix(mix(length, last), first) ^ middle.wrapping_mul(ODD)
         }
         _ => bytes.iter().fold(length, |hash, &byte| mix(hash, byte.into())),
     };
     // A product's high bits depend on all bits of its factors.
     (hash >> 48) as usize
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_difference_in_any_byte_is_seen() {
+        for length in 0..100 {
+            let known = vec![7; length];
+            assert!(is_same(&known, &known.clone()));
+            assert!(!is_same(&known, &vec![7; length + 1]));
+            for index in 0..length {
+                let mut other = known.clone();
+                other[index] = 8;
+                assert!(!is_same(&known, &other), "byte {index} of {length}");
+            }
+        }
+    }
 }

@@ -4,11 +4,12 @@ use std::fmt;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
+use spanferry_schema::edit::Editor;
 use spanferry_schema::{Batch, Signal, StoreError};
 
 use crate::additions::Addition;
 use crate::changes::Changes;
-use crate::drops::Drops;
+use crate::drops::{DropCheck, Drops};
 use crate::editor::BatchEditor;
 use crate::limits::MAX_GROWTH_BYTES;
 use crate::{RulesError, file};
@@ -66,9 +67,19 @@ impl Rules {
     /// Drops and changes what the rules match. It fails only for a batch that they would make far larger.
     pub fn apply(&self, batch: Batch) -> Result<Applied, StoreError> {
         let set = self.current();
+        if set.changes.is_empty() && set.additions.is_empty() {
+            let (batch, dropped) = set.drop_items(batch);
+            return Ok(Applied { batch, dropped });
+        }
+        // One walk does for a batch from which nothing is dropped. It ends at the first sign that something may be.
+        let mut editor = set.editor(&batch, DropCheck::new(&set.drops, batch.signal()));
+        let edited = edit(&batch, &mut editor);
+        if !editor.has_given_up() {
+            return Ok(Applied { batch: edited?.unwrap_or(batch), dropped: Vec::new() });
+        }
         let (batch, dropped) = set.drop_items(batch);
-        let batch = set.edit(&batch)?.unwrap_or(batch);
-        Ok(Applied { batch, dropped })
+        let edited = edit(&batch, &mut set.editor(&batch, None))?;
+        Ok(Applied { batch: edited.unwrap_or(batch), dropped })
     }
 
     fn current(&self) -> Arc<RuleSet> {
@@ -93,19 +104,19 @@ impl RuleSet {
         (batch.filter(|index| is_kept[index]), dropped)
     }
 
-    fn edit(&self, batch: &Batch) -> Result<Option<Batch>, StoreError> {
-        if self.changes.is_empty() && self.additions.is_empty() {
-            return Ok(None);
-        }
-        let mut editor = BatchEditor::new(&self.changes, &self.additions, batch.otlp().len());
-        let edited = batch.edit(&mut editor);
-        if editor.ran_out_of_room() {
-            let growth = MAX_GROWTH_BYTES >> 20;
-            let cause = format!("the rules would double the request and add over {growth} MiB; send smaller batches");
-            return Err(StoreError::TooLarge(cause));
-        }
-        edited.map_err(|error| StoreError::TooLarge(format!("after the rules, {error}")))
+    fn editor<'a>(&'a self, batch: &Batch, drop_check: Option<DropCheck<'a>>) -> BatchEditor<'a> {
+        BatchEditor::new(&self.changes, &self.additions, drop_check, batch.otlp().len())
     }
+}
+
+fn edit<'a>(batch: &'a Batch, editor: &mut BatchEditor<'a>) -> Result<Option<Batch>, StoreError> {
+    let edited = batch.edit(editor);
+    if editor.ran_out_of_room() {
+        let growth = MAX_GROWTH_BYTES >> 20;
+        let cause = format!("the rules would double the request and add over {growth} MiB; send smaller batches");
+        return Err(StoreError::TooLarge(cause));
+    }
+    edited.map_err(|error| StoreError::TooLarge(format!("after the rules, {error}")))
 }
 
 /// It shows neither the key nor a pattern.

@@ -27,14 +27,29 @@ pub fn all(message: &[u8], number: u32) -> impl Iterator<Item = &[u8]> {
 /// The key of a `KeyValue`, as a backend reads it.
 #[inline]
 pub fn key_of(attribute: &[u8]) -> &[u8] {
-    // Nearly all are one key and one value, each shorter than 128 bytes.
-    if let [0x0a, key_length @ ..0x80, rest @ ..] = attribute
-        && let Some((key, [0x12, value_length @ ..0x80, value @ ..])) = rest.split_at_checked(usize::from(*key_length))
-        && value.len() == usize::from(*value_length)
-    {
-        return key;
+    match split_plain(attribute) {
+        Some((key, _)) => key,
+        None => all(attribute, KEY).last().unwrap_or_default(),
     }
-    all(attribute, KEY).last().unwrap_or_default()
+}
+
+/// The key and the `AnyValue` of a `KeyValue` that is just those two, each shorter than 128 bytes. Nearly all are.
+#[inline]
+pub fn split_plain(attribute: &[u8]) -> Option<(&[u8], &[u8])> {
+    let [0x0a, key_length @ ..0x80, rest @ ..] = attribute else { return None };
+    let (key, rest) = rest.split_at_checked(usize::from(*key_length))?;
+    let [0x12, value_length @ ..0x80, value @ ..] = rest else { return None };
+    (value.len() == usize::from(*value_length)).then_some((key, value))
+}
+
+/// The text of an `AnyValue` that is just one short string. One that is just an integer has an empty text.
+#[inline]
+pub fn plain_text(value: &[u8]) -> Option<&[u8]> {
+    match value {
+        [0x0a, length @ ..0x80, text @ ..] if text.len() == usize::from(*length) => Some(text),
+        [0x18, leading @ .., ..0x80] if leading.iter().all(|&byte| byte >= 0x80) => Some(&[]),
+        _ => None,
+    }
 }
 
 /// Whether a `KeyValue`'s value is wanted as text, or is an array with such an element.

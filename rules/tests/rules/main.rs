@@ -4,6 +4,7 @@ mod file;
 mod generate;
 mod model;
 mod properties;
+mod shortcuts;
 mod storer;
 mod wire;
 

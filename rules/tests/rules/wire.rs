@@ -9,13 +9,13 @@ use crate::rules;
 const UNKNOWN: &[u8] = &[0x98, 0x06, 7];
 const MASK: &str = "[[mask]]\npattern = 'secret'";
 
-fn field(number: u32, pieces: &[&[u8]]) -> Vec<u8> {
+pub fn field(number: u32, pieces: &[&[u8]]) -> Vec<u8> {
     let mut out = Vec::new();
     prost::encoding::bytes::encode(number, &pieces.concat(), &mut out);
     out
 }
 
-fn attribute(number: u32, key: &str, text: &str) -> Vec<u8> {
+pub fn attribute(number: u32, key: &str, text: &str) -> Vec<u8> {
     field(number, &[&field(1, &[key.as_bytes()]), &field(2, &[&field(1, &[text.as_bytes()]), UNKNOWN]), UNKNOWN])
 }
 
@@ -32,7 +32,7 @@ pub fn named(name: &str) -> Vec<u8> {
     request(&[], &[&field(5, &[name.as_bytes()])])
 }
 
-fn apply(file: &str, request: Vec<u8>) -> Vec<u8> {
+pub fn apply(file: &str, request: Vec<u8>) -> Vec<u8> {
     let parsed = Batch::parse(request).unwrap();
     assert_eq!(parsed.refused, None);
     rules(file).apply(parsed.batch).unwrap().batch.otlp().to_vec()
