@@ -1,19 +1,16 @@
 //! The rules that delete, hash, mask and truncate, and what they do to one text.
 
-use std::borrow::Cow;
-
-use regex::bytes::{Regex, RegexSet, RegexSetBuilder};
+use regex::bytes::{RegexSet, RegexSetBuilder};
 use spanferry_schema::edit::Part;
 
 use crate::glob::Globs;
 use crate::limits::{MAX_COMPILED_BYTES, RuleBits};
+use crate::mask::{Mask, NoRoom, searchable};
 use crate::needles::Needles;
 
 pub const PARTS: [Part; 4] = [Part::Attribute, Part::Body, Part::Name, Part::StatusMessage];
 /// 128 bits, in hexadecimal.
 const HASH_CHARS: usize = 32;
-/// ASCII's stand-in for an invalid character.
-const SUBSTITUTE: u8 = 0x1a;
 
 pub struct Change {
     pub parts: Vec<Part>,
@@ -25,7 +22,7 @@ pub struct Change {
 pub enum Action {
     Delete,
     Hash([u8; blake3::KEY_LEN]),
-    Mask { pattern: Regex, with: String },
+    Mask(Mask),
     Truncate(usize),
 }
 
@@ -44,9 +41,6 @@ pub struct Changes {
     needles: Needles,
     uncut_bytes: usize,
 }
-
-/// A text would outgrow its room.
-pub struct NoRoom;
 
 impl Changes {
     pub fn new(rules: Vec<Change>) -> Self {
@@ -88,7 +82,8 @@ impl Changes {
     /// Whether a quick look shows that the `active` rules leave this text as it is.
     #[inline]
     pub fn surely_leave(&self, active: RuleBits, text: &[u8]) -> bool {
-        active == 0 || active & !self.screened == 0 && text.len() <= self.uncut_bytes && !self.needles.are_in(text)
+        let are_all_screened = active & !self.screened == 0;
+        active == 0 || (are_all_screened && text.len() <= self.uncut_bytes && !self.needles.are_in(text))
     }
 
     /// What the `active` rules make of a text, or `None` if it stays. It may grow by `room` bytes.
@@ -115,7 +110,7 @@ impl Changes {
             let current = changed.as_deref().unwrap_or(text);
             let next = match &rule.action {
                 Action::Hash(key) => return Ok(Some(blake3::keyed_hash(key, current).to_hex()[..HASH_CHARS].into())),
-                Action::Mask { pattern, with } => mask(current, is_utf8, pattern, with, text.len() + room)?,
+                Action::Mask(mask) => mask.apply(current, is_utf8, text.len() + room)?,
                 Action::Truncate(bytes) => truncate(current, *bytes, is_utf8),
                 Action::Delete => None,
             };
@@ -127,7 +122,7 @@ impl Changes {
 
 impl Change {
     fn pattern(&self) -> Option<&str> {
-        if let Action::Mask { pattern, .. } = &self.action { Some(pattern.as_str()) } else { None }
+        if let Action::Mask(mask) = &self.action { Some(mask.pattern()) } else { None }
     }
 
     fn kept_bytes(&self) -> Option<usize> {
@@ -145,38 +140,6 @@ fn members(rules: &[Change], mut bits: RuleBits) -> impl Iterator<Item = &Change
         bits &= bits - 1;
         Some(rule)
     })
-}
-
-/// No pattern matches a byte that is not UTF-8, so a match would end there and leave the rest of a secret.
-#[inline]
-fn searchable(text: &[u8], is_utf8: bool) -> Cow<'_, [u8]> {
-    if is_utf8 || str::from_utf8(text).is_ok() {
-        return text.into();
-    }
-    let mut copy = Vec::with_capacity(text.len());
-    for chunk in text.utf8_chunks() {
-        copy.extend_from_slice(chunk.valid().as_bytes());
-        copy.extend(chunk.invalid().iter().map(|_| SUBSTITUTE));
-    }
-    copy.into()
-}
-
-fn mask(text: &[u8], is_utf8: bool, pattern: &Regex, with: &str, max_bytes: usize) -> Result<Option<Vec<u8>>, NoRoom> {
-    let mut out = Vec::new();
-    let mut copied = 0;
-    for found in pattern.find_iter(&searchable(text, is_utf8)).filter(|found| !found.is_empty()) {
-        out.extend_from_slice(&text[copied..found.start()]);
-        out.extend_from_slice(with.as_bytes());
-        copied = found.end();
-        if out.len() > max_bytes {
-            return Err(NoRoom);
-        }
-    }
-    if copied == 0 {
-        return Ok(None);
-    }
-    out.extend_from_slice(&text[copied..]);
-    Ok(Some(out))
 }
 
 fn truncate(text: &[u8], bytes: usize, is_utf8: bool) -> Option<Vec<u8>> {

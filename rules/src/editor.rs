@@ -3,9 +3,10 @@
 use spanferry_schema::edit::{Edit, Editor, Field, Part, rewrite};
 
 use crate::additions::Addition;
-use crate::changes::{Changes, NoRoom};
+use crate::changes::Changes;
 use crate::drops::DropCheck;
 use crate::limits::{MAX_GROWTH_BYTES, RuleBits};
+use crate::mask::NoRoom;
 use crate::memo::Memo;
 use crate::values::{self, ARRAY, BYTES, ENTRIES, KEY, MAP, STRING, VALUE};
 
@@ -72,13 +73,8 @@ impl<'a> BatchEditor<'a> {
     }
 
     fn edit_attribute(&mut self, attribute: &'a [u8], mut place: Place) -> Edit {
-        if let Some((key, value)) = values::split_plain(attribute)
-            && let Some(text) = values::plain_text(value)
-        {
-            let active = place.active | self.rules_naming(key) & place.applying;
-            if place.depth <= MAX_DEPTH && self.changes.surely_leave(active, text) {
-                return Edit::Keep;
-            }
+        if self.is_plainly_kept(attribute, place) {
+            return Edit::Keep;
         }
         // Readers take the last of two keys, but a secret under the first would still be stored.
         for key in values::all(attribute, KEY) {
@@ -89,6 +85,14 @@ impl<'a> BatchEditor<'a> {
         }
         rewrite(attribute, |field| if field.number == VALUE { self.edit_value(field.value, place) } else { Edit::Keep })
             .into()
+    }
+
+    /// Most attributes are a short key and a short value, and need no walk to show that no rule changes them.
+    fn is_plainly_kept(&mut self, attribute: &'a [u8], place: Place) -> bool {
+        let Some((key, value)) = values::split_plain(attribute) else { return false };
+        let Some(text) = values::plain_text(value) else { return false };
+        let by_key = self.rules_naming(key) & place.applying;
+        place.depth <= MAX_DEPTH && self.changes.surely_leave(place.active | by_key, text)
     }
 
     fn rules_naming(&mut self, key: &'a [u8]) -> RuleBits {

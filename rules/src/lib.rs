@@ -22,6 +22,7 @@ mod error;
 mod file;
 mod glob;
 mod limits;
+mod mask;
 mod memo;
 mod needles;
 mod rules;

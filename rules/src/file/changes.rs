@@ -8,6 +8,7 @@ use crate::Problem;
 use crate::changes::{Action, Change, Changes, PARTS};
 use crate::glob::Globs;
 use crate::limits::{MAX_COMPILED_BYTES, MAX_RULES};
+use crate::mask::Mask;
 
 const DEFAULT_MASK: &str = "***";
 
@@ -29,7 +30,7 @@ pub fn read(file: &Table<'_>, hash_key: [u8; blake3::KEY_LEN]) -> Result<Changes
     for rule in file.rules("mask", &["pattern", "with", "keys", "in"])? {
         let pattern = pattern(rule.require("pattern", "a `pattern`")?)?;
         let with = rule.get("with").map_or_else(|| Ok(DEFAULT_MASK.into()), Entry::text)?;
-        add(&rule, Action::Mask { pattern, with })?;
+        add(&rule, Action::Mask(Mask::new(pattern, with)))?;
     }
     for rule in file.rules("truncate", &["bytes", "keys", "in"])? {
         let entry = rule.require("bytes", "`bytes`, the length that is kept")?;

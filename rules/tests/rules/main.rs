@@ -2,6 +2,7 @@
 
 mod file;
 mod generate;
+mod masks;
 mod model;
 mod properties;
 mod shortcuts;
