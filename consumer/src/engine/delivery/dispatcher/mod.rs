@@ -292,15 +292,18 @@ impl Dispatcher {
         self.end_round_if_over(now);
         let timing = self.timing(now);
         self.rounds.start(&mut self.queue, known, &self.failing, &mut self.rng, timing);
-        let first = |live: bool| {
-            self.queue.iter().position(|item| item.not_before <= now && (!live || item.live_until > Some(now)))
+        let first = |is_wanted: &dyn Fn(&Item) -> bool| {
+            self.queue.iter().position(|item| item.not_before <= now && is_wanted(item))
         };
         let (index, mut item) = if self.is_ordered() {
             self.probes = Probes::default();
             let choice = order::sendable(&self.queue).find(|choice| self.queue[choice.index].not_before <= now)?;
             (choice.index, choice.take(&mut self.queue)?)
         } else {
-            let index = first(true).or_else(|| first(false))?;
+            let live = first(&|item| item.live_until > Some(now));
+            // Many suspects of a slow backend are always due, and would take every request.
+            let useful = || first(&|item| item.check.is_none() || item.is_in_round);
+            let index = live.or_else(useful).or_else(|| first(&|_| true))?;
             (index, self.queue.remove(index)?)
         };
         let most_spans = self.rate.request_spans(self.window.size(), now);
