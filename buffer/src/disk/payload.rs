@@ -11,6 +11,8 @@ const HEADERS_OTLP_ZSTD: u8 = 2;
 /// The same for logs and for metrics, where there need be no header before the empty line.
 const LOGS: u8 = 3;
 const METRICS: u8 = 4;
+/// The same for spans that tail sampling has already kept.
+const SAMPLED_SPANS: u8 = 5;
 /// No batch is larger.
 const MAX_BYTES: usize = 1 << 30;
 
@@ -30,15 +32,27 @@ impl Encoder {
             Signal::Metrics => METRICS,
             other => return Err(io::Error::other(format!("it has no format for {other}"))),
         };
-        let lines: String = batch.forwarded().iter().map(|(name, value)| format!("{name}:{value}\n")).collect();
-        Ok([&[format], lines.as_bytes(), b"\n", &frame].concat())
+        Ok(with_headers(format, batch, &frame))
     }
+
+    pub fn encode_sampled(&mut self, spans: &Batch) -> io::Result<Vec<u8>> {
+        Ok(with_headers(SAMPLED_SPANS, spans, &self.0.compress(spans.otlp())?))
+    }
+}
+
+fn with_headers(format: u8, batch: &Batch, frame: &[u8]) -> Vec<u8> {
+    let lines: String = batch.forwarded().iter().map(|(name, value)| format!("{name}:{value}\n")).collect();
+    [&[format], lines.as_bytes(), b"\n", frame].concat()
+}
+
+pub fn is_sampled(payload: &[u8]) -> bool {
+    payload.first() == Some(&SAMPLED_SPANS)
 }
 
 pub fn decode(payload: &[u8]) -> io::Result<Batch> {
     let (signal, rest) = match payload {
         [OTLP_ZSTD, frame @ ..] => return decompress(Signal::Traces, frame, MAX_BYTES),
-        [HEADERS_OTLP_ZSTD, rest @ ..] => (Signal::Traces, rest),
+        [HEADERS_OTLP_ZSTD | SAMPLED_SPANS, rest @ ..] => (Signal::Traces, rest),
         [LOGS, rest @ ..] => (Signal::Logs, rest),
         [METRICS, rest @ ..] => (Signal::Metrics, rest),
         _ => return Err(io::Error::other("a newer Spanferry wrote it")),

@@ -44,6 +44,8 @@ pub struct Entry {
     pub batch: Batch,
     /// When it was appended.
     pub written: SystemTime,
+    /// Whether it was put back after tail sampling had kept it.
+    pub is_sampled: bool,
 }
 
 struct Shared {
@@ -116,7 +118,10 @@ impl DiskStorer {
         let Some((found, behind)) = self.log().read(from)? else { return Ok(None) };
         match found {
             Found::Entry { payload, written } => match payload::decode(&payload) {
-                Ok(batch) => return Ok(Some((Some(Entry { batch, written }), behind))),
+                Ok(batch) => {
+                    let entry = Entry { batch, written, is_sampled: payload::is_sampled(&payload) };
+                    return Ok(Some((Some(entry), behind)));
+                }
                 Err(error) => {
                     let kept_in = self.log().set_aside(behind, "unreadable", &payload)?;
                     tracing::error!(?kept_in, "set aside an entry of the disk log that cannot be read: {error}");
@@ -180,6 +185,13 @@ impl DiskStorer {
         };
         let payloads = encode().map_err(|cause| Error::Io { folder: self.log().path().to_owned(), cause })?;
         self.log().append_again(&payloads, written)
+    }
+
+    /// The same for spans that tail sampling has kept, and must not judge again.
+    pub fn put_back_sampled(&self, spans: &Batch, written: SystemTime) -> Result<(), Error> {
+        let payload = Encoder::new().and_then(|mut encoder| encoder.encode_sampled(spans));
+        let payload = payload.map_err(|cause| Error::Io { folder: self.log().path().to_owned(), cause })?;
+        self.log().append_again(&[payload], written)
     }
 
     /// How many batches were appended since it was opened.
