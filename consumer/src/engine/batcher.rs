@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-use spanferry_schema::{DecodeError, Encoding, Forwarded, Merger, Refusal, Signal, formats};
+use spanferry_schema::{DecodeError, Encoding, Forwarded, Merger, Parsed, Refusal, Signal, formats};
 
 use super::Record;
 use super::batch::{Lane, Origin, Repeat, TrackedBatch};
@@ -32,6 +32,35 @@ impl Contents {
     }
 }
 
+pub fn decode(signal: Signal, record: &Record<'_>) -> Result<Parsed, DecodeError> {
+    match record.encoding {
+        Some(encoding) => encoding.decode_as(signal, record.value.to_vec()),
+        None => formats::detect_as(signal, record.value.to_vec()).map(|(_, parsed)| parsed),
+    }
+}
+
+/// Has `read` validate the record as OTLP protobuf, which it is converted to only if need be.
+pub fn read_as_otlp(
+    signal: Signal,
+    record: &Record<'_>,
+    mut read: impl FnMut(&[u8]) -> Result<Contents, DecodeError>,
+) -> Contents {
+    if record.encoding == Some(Encoding::OtlpProto) {
+        return read(record.value).unwrap_or_else(Contents::unreadable);
+    }
+    // Jaeger's records start with the same field as OTLP's, but with 16 bytes of ID in it.
+    let is_likely_otlp = record.encoding.is_none() && matches!(record.value, [b'\n', length, ..] if *length != 16);
+    // Detection would say the same, only more slowly.
+    if is_likely_otlp
+        && let Ok(otlp) = read(record.value)
+        && otlp.spans > 0
+    {
+        return otlp;
+    }
+    let read_converted = |parsed: Parsed| Ok(Contents { refused: parsed.refused, ..read(parsed.batch.otlp())? });
+    decode(signal, record).and_then(read_converted).unwrap_or_else(Contents::unreadable)
+}
+
 impl Batcher {
     pub fn new(signal: Signal) -> Self {
         Self { merger: Merger::new(signal), origins: Vec::new(), repeats: Vec::new(), opened: None }
@@ -51,29 +80,13 @@ impl Batcher {
     }
 
     pub fn push(&mut self, origin: Origin, record: &Record<'_>, now: Instant) -> Contents {
-        let contents = self.merge(record.value, record.encoding).unwrap_or_else(Contents::unreadable);
+        let contents = read_as_otlp(self.merger.signal(), record, |request| self.merge_otlp(request));
         if contents.spans > 0 {
             self.origins.push(origin);
             self.repeats.extend(record.repeat.map(|repeat| (origin, repeat)));
             self.opened.get_or_insert((now, record.written));
         }
         contents
-    }
-
-    fn merge(&mut self, value: &[u8], encoding: Option<Encoding>) -> Result<Contents, DecodeError> {
-        // Jaeger's records start with the same field as OTLP's, but with 16 bytes of ID in it.
-        let is_likely_otlp = matches!(value, [b'\n', length, ..] if *length != 16);
-        let signal = self.merger.signal();
-        let parsed = match encoding {
-            Some(Encoding::OtlpProto) => return self.merge_otlp(value),
-            Some(encoding) => encoding.decode_as(signal, value.to_vec())?,
-            None => match is_likely_otlp.then(|| self.merge_otlp(value)) {
-                // Detection would say the same, only more slowly.
-                Some(Ok(otlp)) if otlp.spans > 0 => return Ok(otlp),
-                _ => formats::detect_as(signal, value.to_vec())?.1,
-            },
-        };
-        Ok(Contents { refused: parsed.refused, ..self.merge_otlp(parsed.batch.otlp())? })
     }
 
     fn merge_otlp(&mut self, request: &[u8]) -> Result<Contents, DecodeError> {
