@@ -9,6 +9,7 @@ pub mod lag;
 mod losses;
 mod reader;
 pub mod replay;
+pub mod sampling;
 mod settings;
 mod status;
 

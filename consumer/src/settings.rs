@@ -4,6 +4,8 @@ use spanferry_buffer::kafka::KafkaSettings;
 use spanferry_buffer::{Backoff, Meter};
 use spanferry_schema::{Encoding, Signal};
 
+use crate::sampling::TailSampling;
+
 /// What a [`Consumer`](crate::Consumer) reads, and how it delivers it.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -85,6 +87,8 @@ pub struct DeliverySettings {
     pub linger: Duration,
     /// How long stopping may take. What is unconfirmed by then is read again by the partition's next owner.
     pub shutdown_timeout: Duration,
+    /// Which traces are delivered, if not all. It does not apply to logs and metrics.
+    pub tail_sampling: Option<TailSampling>,
     /// Added to its metrics, to tell several consumers in one process apart.
     pub metric_labels: Vec<(&'static str, String)>,
 }
@@ -99,6 +103,7 @@ impl Default for DeliverySettings {
             max_pending_bytes: 24 << 20,
             linger: Duration::from_millis(25),
             shutdown_timeout: Duration::from_secs(10),
+            tail_sampling: None,
             metric_labels: Vec::new(),
             backoff: Backoff::default(),
             poison_after: Duration::from_secs(300),
@@ -107,6 +112,10 @@ impl Default for DeliverySettings {
 }
 
 impl DeliverySettings {
+    pub(crate) fn sampling(&self) -> Option<&TailSampling> {
+        self.tail_sampling.as_ref().filter(|_| self.signal == Signal::Traces)
+    }
+
     pub(crate) fn meter(&self) -> Meter {
         Meter::new(self.signal, &self.metric_labels)
     }

@@ -2,9 +2,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use spanferry_buffer::{Stall, StallCause};
+use spanferry_buffer::{Meter, Stall, StallCause};
 
 use crate::lag::Backlog;
+use crate::sampling::Tally;
 
 /// A live view of a running [`Consumer`](crate::Consumer).
 #[derive(Debug, Clone, Default)]
@@ -26,6 +27,8 @@ pub struct Snapshot {
     pub stalls: Vec<Stall>,
     /// Whether the topic keeps only the last record of each trace, and so loses spans.
     pub topic_is_compacted: bool,
+    /// What tail sampling has done, if there is any.
+    pub sampling: Option<Tally>,
 }
 
 /// How the backend is doing.
@@ -59,6 +62,7 @@ impl Default for Snapshot {
             backend: BackendStatus::default(),
             stalls: Vec::new(),
             topic_is_compacted: false,
+            sampling: None,
         }
     }
 }
@@ -80,6 +84,12 @@ impl Status {
         }
         stalls.extend(detail.map(|detail| Stall::new(cause, detail)));
         stalls.sort_by_key(|stall| stall.cause);
+    }
+
+    /// Also sets its metrics.
+    pub(crate) fn set_sampling(&self, tally: Option<Tally>, meter: &Meter) {
+        tally.iter().for_each(|tally| tally.publish(meter));
+        self.0.lock().sampling = tally;
     }
 
     pub(crate) fn update<T>(&self, change: impl FnOnce(&mut Snapshot) -> T) -> T {

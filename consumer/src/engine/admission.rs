@@ -26,12 +26,16 @@ impl Engine {
             .recent
             .as_mut()
             .and_then(|recent| recent.insert(&record, tenant).then_some(Repeat::Certain).or(record.repeat));
+        let kept = self.sampler.as_ref().and_then(|sampler| sampler.kept_part(&record));
+        let part = kept.as_ref().map(|kept| record.with_value(kept.batch.otlp()));
+        let to_send = part.as_ref().unwrap_or(&record);
         // An unfinished record gets a batch to itself, from which its confirmed spans can be taken out.
-        let (contents, alone) = match forwarded {
-            Ok(forwarded) if inherited.is_some() => Batcher::alone(self.signal, origin, &record, &forwarded, now),
-            Ok(forwarded) => (self.add_to_batch(&record, origin, forwarded, now), None),
+        let (mut contents, alone) = match forwarded {
+            Ok(forwarded) if inherited.is_some() => Batcher::alone(self.signal, origin, to_send, &forwarded, now),
+            Ok(forwarded) => (self.add_to_batch(to_send, origin, forwarded, now), None),
             Err(error) => (Contents::unreadable(error), None),
         };
+        contents.refused = contents.refused.or(kept.and_then(|kept| kept.refused));
         let lane = record.lane;
         let spans = contents.spans as u32;
         let letter = contents.refused.map(|refusal| DeadLetter::of_record(self.signal, record, origin, refusal));

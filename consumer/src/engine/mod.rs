@@ -1,8 +1,8 @@
 //! All of the consumer's decisions about records that were read. It does no I/O and reads no clock.
 //!
 //! A source hands records to the [`Engine`], and asks it for commits. The driver asks it for requests and dead letters,
-//! and brings back the answers. Inside, a record goes from the ledger through a batcher to delivery or the
-//! dead-letter queue, and its outcome goes back to the ledger, which alone makes commits.
+//! and brings back the answers. Inside, a record goes through tail sampling, if there is any, to the ledger, and
+//! through a batcher to delivery or the dead-letter queue. Its outcome goes back to the ledger, which alone makes commits.
 
 mod admission;
 pub mod batch;
@@ -16,6 +16,7 @@ pub mod offset_set;
 mod outcomes;
 pub mod progress;
 mod repeats;
+pub mod sampling;
 #[cfg(test)]
 mod simulation;
 pub mod tenant;
@@ -27,7 +28,7 @@ use std::ops::Range;
 use std::time::{Duration, Instant, SystemTime};
 
 use spanferry_buffer::kafka::{Commit, RecordHeaders};
-use spanferry_schema::{Encoding, ForwardError, Forwarded, Signal, StoreError};
+use spanferry_schema::{Batch, Encoding, ForwardError, Forwarded, Signal, StoreError};
 
 use self::batch::{Lane, Lease, Repeat, TrackedBatch};
 use self::batcher::Batcher;
@@ -40,6 +41,7 @@ use self::ledger::{Ledger, Pass, Standing};
 pub use self::outcomes::Accepted;
 use self::progress::Progress;
 use self::repeats::RecentRecords;
+use self::sampling::Sampler;
 use crate::DeliverySettings;
 
 /// While the backend is busy, a small batch would only wait in its queue, and then take a whole request.
@@ -61,9 +63,16 @@ pub struct Record<'a> {
     /// Whether it goes before the backlog.
     pub is_fresh: bool,
     pub repeat: Option<Repeat>,
+    /// Whether tail sampling has kept it before, when it stood elsewhere in the log.
+    pub is_sampled: bool,
 }
 
 impl Record<'_> {
+    /// The same record with other items, as OTLP protobuf.
+    pub fn with_value<'a>(&'a self, request: &'a [u8]) -> Record<'a> {
+        Record { value: request, encoding: Some(Encoding::OtlpProto), headers: self.headers.clone(), ..*self }
+    }
+
     fn forwarded(&self) -> Result<Forwarded, ForwardError> {
         if self.headers.is_empty() { Ok(Forwarded::default()) } else { Forwarded::from_record(&self.headers) }
     }
@@ -73,6 +82,7 @@ pub struct Engine {
     signal: Signal,
     /// Sources read positions from it, and tell it what they learn of the log.
     pub ledger: Ledger,
+    sampler: Option<Sampler>,
     /// So that no batch mixes tenants. A tenant's goes once it is empty.
     batchers: BTreeMap<(Lane, Forwarded), Batcher>,
     delivery: Delivery,
@@ -95,6 +105,7 @@ impl Engine {
         Self {
             signal: settings.signal,
             ledger: Ledger::default(),
+            sampler: settings.sampling().map(Sampler::new),
             batchers: BTreeMap::new(),
             delivery: Delivery::new(settings.clone(), rng, now),
             dead_letters: DeadLetterQueue::default(),
@@ -112,10 +123,17 @@ impl Engine {
     /// Takes a partition at its commit, if that is known, with what the commit's metadata says.
     pub fn assign(&mut self, partition: i32, start: Option<i64>, saved: Progress) {
         self.ledger.assign(partition, start, saved);
+        self.sampler.iter_mut().for_each(|sampler| sampler.remove(partition));
+        self.open_window(partition);
     }
 
-    /// Sends the record on its way, unless it was delivered or read before. Returns the offsets missing before it.
+    /// Takes the source's next record, and returns the offsets missing before it.
     pub fn read(&mut self, record: Record<'_>, now: Instant) -> Vec<Range<i64>> {
+        if self.sampler.is_some() { self.read_first(&record, now) } else { self.read_to_deliver(record, now) }
+    }
+
+    /// Sends the record on its way, unless it was delivered or read before.
+    fn read_to_deliver(&mut self, record: Record<'_>, now: Instant) -> Vec<Range<i64>> {
         let Some(origin) = self.ledger.origin(record.partition, record.offset) else { return Vec::new() };
         let forwarded = record.forwarded();
         let tenant = forwarded.as_ref().map_or(tenant::UNNAMED, tenant::key);
@@ -156,7 +174,8 @@ impl Engine {
         let Some(origin) = self.ledger.origin(record.partition, record.offset) else { return pass.end() };
         let forwarded = record.forwarded();
         let tenant = forwarded.as_ref().map_or(tenant::UNNAMED, tenant::key);
-        if self.ledger.takes_postponed(pass, origin, tenant, self.max_pending_bytes) {
+        let is_dropped = self.sampler.as_ref().is_some_and(|it| it.has_dropped(record.partition, record.offset));
+        if self.ledger.takes_postponed(pass, origin, tenant, self.max_pending_bytes) && !is_dropped {
             self.admit(Record { lane: Lane::Postponed, is_fresh: false, ..record }, origin, forwarded, tenant, now);
         }
     }
@@ -166,7 +185,16 @@ impl Engine {
         origin.map_or(Standing::Moving, |origin| self.ledger.standing(origin, tenant::key(tenant)))
     }
 
-    /// Forgets the oldest record, whose source has written what is left of it again further on.
+    /// What is to be delivered of a record that was read, if tail sampling has made that less or other than it holds.
+    pub fn sampled_part(&self, record: &Record<'_>) -> Option<Batch> {
+        let sampler = self.sampler.as_ref()?;
+        if sampler.has_dropped(record.partition, record.offset) {
+            return Some(Batch::empty(self.signal));
+        }
+        sampler.kept_part(record).map(|kept| kept.batch)
+    }
+
+    /// Forgets the oldest undelivered record, whose source has written what is left of it again further on.
     pub fn record_moved(&mut self, partition: i32, offset: i64, now: Instant) {
         let Some(origin) = self.ledger.origin(partition, offset) else { return };
         self.flush(now);
@@ -220,9 +248,16 @@ impl Engine {
         self.pending_bytes() >= self.max_pending_bytes
     }
 
-    /// Whether reading this partition has to stop, because too many of its records are stuck.
-    /// A record at a time is let through for the suspects to be compared with, or they would never get their verdict.
+    /// Whether the source has to stop reading this partition.
     pub fn is_clogged(&self, partition: i32, now: Instant) -> bool {
+        match &self.sampler {
+            Some(sampler) => sampler.is_far_ahead(partition),
+            None => self.has_too_much_stuck(partition, now),
+        }
+    }
+
+    /// A record at a time is let through for the suspects to be compared with, or they would never get their verdict.
+    fn has_too_much_stuck(&self, partition: i32, now: Instant) -> bool {
         let needs_record = || self.batchers.values().all(Batcher::is_empty) && self.delivery.needs_new_data(now);
         self.ledger.is_clogged(partition, self.max_pending_bytes) && !needs_record()
     }
@@ -244,6 +279,7 @@ impl Engine {
     /// What may be committed for these partitions.
     pub fn commits(&mut self, partitions: &[i32], now: Instant) -> Vec<(i32, Commit)> {
         self.note_suspects(now);
+        partitions.iter().for_each(|&partition| self.settle_window(partition));
         self.ledger.tidy();
         partitions.iter().filter_map(|&partition| Some((partition, self.ledger.commit(partition)?))).collect()
     }
@@ -282,6 +318,9 @@ impl Engine {
     pub fn revoke(&mut self, partitions: &[i32], now: Instant) {
         self.flush(now);
         let leases: Vec<Lease> = partitions.iter().filter_map(|&partition| self.ledger.revoke(partition)).collect();
+        if let Some(sampler) = &mut self.sampler {
+            partitions.iter().for_each(|&partition| sampler.remove(partition));
+        }
         self.delivery.abandon(&leases);
         self.dead_letters.abandon(&leases);
         self.work_added += 1;

@@ -36,6 +36,17 @@ pub struct Progress {
     /// By offset.
     pub unfinished: BTreeMap<i64, Unfinished>,
     pub epochs: Epochs,
+    /// Only with tail sampling, and only for measuring lag.
+    pub waiting: Option<Waiting>,
+}
+
+/// What tail sampling is waiting for.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Waiting {
+    /// How long it waits for each trace.
+    pub wait: Duration,
+    /// From the first record that is not decided, to the last one that was read.
+    pub undecided: Range<i64>,
 }
 
 /// A record of which some [parts](super::batch::Parts) are confirmed, or keep failing.
@@ -97,6 +108,12 @@ impl Progress {
                     progress.tenant_settings = u64::from_str_radix(settings, 16).ok()?;
                     progress.postponed = tenants.split(';').map(parse_postponed).collect::<Option<_>>()?;
                 }
+                ("waiting", numbers) => {
+                    let (millis, offsets) = numbers.split_once(':')?;
+                    let (start, end) = parse_pair(offsets, '-')?;
+                    let wait = Duration::from_millis(millis.parse().ok()?);
+                    progress.waiting = Some(Waiting { wait, undecided: start..end });
+                }
                 ("done", list) => progress.done = parse_runs(list)?,
                 ("unfinished", list) => {
                     progress.unfinished = list.split(';').map(parse_unfinished).collect::<Option<_>>()?
@@ -154,6 +171,10 @@ impl Progress {
         let covered = commit..epochs.iter().map(|(_, end)| *end).max().unwrap_or(i64::MAX);
         let epochs = epochs.iter().map(|(epoch, end)| format!("{epoch}:{end}"));
         let newest = self.epochs.newest.map(|Newest { end, millis }| format!("{end}:{millis}"));
+        let waiting = self
+            .waiting
+            .iter()
+            .map(|Waiting { wait, undecided }| format!("{}:{}-{}", wait.as_millis(), undecided.start, undecided.end));
         let unfinished = self.unfinished.iter().filter(|(offset, _)| covered.contains(offset));
         let unfinished = unfinished.map(|(&offset, record)| write_unfinished(offset, record));
 
@@ -161,6 +182,7 @@ impl Progress {
         let mut text = heading.clone();
         append(&mut text, " epochs=", ",", epochs, MAX_METADATA_BYTES);
         append(&mut text, " newest=", "", newest.into_iter(), MAX_METADATA_BYTES);
+        append(&mut text, " waiting=", "", waiting, MAX_METADATA_BYTES);
         let left_out = self.append_postponed(&mut text);
         let done = self.done.within(covered.start..covered.end.min(left_out.unwrap_or(i64::MAX)));
         append(&mut text, " done=", ",", write_runs(done), MAX_BYTES_OF_RANGES);
@@ -293,7 +315,7 @@ mod tests {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(5), failure_persistence: None, ..Default::default() })]
 
         #[test]
-        fn no_text_causes_a_panic(list in "([0-9]{1,20}[+:/,;-]{1,2}){0,8}[0-9]{0,20}", field in "epochs|newest|postponed|done|unfinished") {
+        fn no_text_causes_a_panic(list in "([0-9]{1,20}[+:/,;-]{1,2}){0,8}[0-9]{0,20}", field in "epochs|newest|waiting|postponed|done|unfinished") {
             let text = Progress::from_metadata(&format!("spanferry/2 {field}={list}")).to_metadata(0);
             prop_assert_eq!(Progress::from_metadata(&text).to_metadata(0), text);
         }
@@ -329,6 +351,7 @@ mod tests {
         for text in [
             "spanferry/2 at=15 epochs=0:38,3:60 newest=41:1767225600000 done=20+15,5+1 unfinished=15/8/0+3,1+4/3:42000:17;35/2/0+1/",
             "spanferry/2 at=15 epochs=7:15",
+            "spanferry/2 at=15 epochs=0:90 waiting=30000:60-90 done=15+45",
             "spanferry/2 at=15 postponed=0;9e1f/15+20,5+1;0/30+2 done=15+26",
         ] {
             assert_eq!(Progress::from_metadata(text).to_metadata(15), text);

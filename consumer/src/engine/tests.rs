@@ -30,6 +30,7 @@ fn record<'a>(tenant: &str, offset: i64, value: &'a [u8]) -> Record<'a> {
         lane: Lane::Backlog,
         is_fresh: false,
         repeat: None,
+        is_sampled: false,
     }
 }
 

@@ -1,6 +1,7 @@
 //! Which records are still owed, and so how far each partition may be committed. No I/O.
 
 mod postponed;
+mod sampled;
 mod tenants;
 mod usage;
 
@@ -11,6 +12,7 @@ use foldhash::HashMap;
 use spanferry_buffer::kafka::Commit;
 
 use self::postponed::Postponed;
+use self::sampled::Sampled;
 pub use self::tenants::{Pass, Standing};
 use self::usage::Usage;
 use super::batch::{Lane, Lease, Origin, Parts};
@@ -62,6 +64,8 @@ struct Account {
     lease: Lease,
     /// The offset after the backlog lane's last record, or its start. Unknown if the brokers did not say.
     next: Option<i64>,
+    /// With tail sampling, that is the first reading, and this has the other positions.
+    sampled: Option<Sampled>,
     /// What a live lane has read, or an earlier owner has delivered. Of these, the ones not owed are delivered.
     ahead: OffsetSet,
     /// An earlier owner's unfinished records, until they are read again.
@@ -112,6 +116,7 @@ impl Ledger {
         let account = Account {
             lease: self.last_lease,
             next: start,
+            sampled: None,
             ahead: saved.done,
             inherited: saved.unfinished,
             epochs: saved.epochs,
@@ -191,6 +196,11 @@ impl Ledger {
         account.forget(cut.clone());
         account.postponed.forget_from(cut.start);
         account.next = account.next.map(|next| next.min(cut.start));
+        if let Some(sampled) = &mut account.sampled {
+            sampled.second_reading = sampled.second_reading.min(cut.start);
+            sampled.needed_from = sampled.needed_from.min(cut.start);
+            sampled.was_cut = true;
+        }
         // What was listed beyond the cut may include postponed records, which are no longer told apart.
         if had_postponed {
             account.forget(cut.start..i64::MAX);
@@ -246,6 +256,10 @@ impl Ledger {
         if lane != Lane::Backlog {
             return Vec::new();
         }
+        if let Some(sampled) = &mut account.sampled {
+            sampled.second_reading = origin.offset + 1;
+            return Vec::new();
+        }
         match account.next.replace(origin.offset + 1) {
             Some(expected) if expected < origin.offset => account.ahead.missing(expected..origin.offset),
             _ => Vec::new(),
@@ -255,16 +269,19 @@ impl Ledger {
     /// Moves past offsets that hold no record to read, and returns those that were never read.
     pub fn skip_to(&mut self, partition: i32, offset: i64) -> Vec<Range<i64>> {
         let Some(account) = self.accounts.get_mut(&partition) else { return Vec::new() };
-        let Some(next) = account.next.as_mut().filter(|next| **next < offset) else { return Vec::new() };
-        account.ahead.missing(std::mem::replace(next, offset)..offset)
+        // The second reading is ahead of the first when that has gone back.
+        let Some(unread) = account.next.max(account.reached()) else { return Vec::new() };
+        account.next = account.next.max(Some(offset));
+        if unread < offset { account.ahead.missing(unread..offset) } else { Vec::new() }
     }
 
     /// Notes that the parts have an outcome. Those from an earlier lease change nothing.
     pub(super) fn confirm(&mut self, confirmed: &[Parts]) {
         for Parts { origin, numbers } in confirmed {
             let Some(account) = held(&mut self.accounts, *origin) else { continue };
+            let reached = account.reached();
             let Some(owed) = account.owed.get_mut(&origin.offset) else { continue };
-            if Some(origin.offset) < account.next {
+            if Some(origin.offset) < reached {
                 note_delivered(&mut account.last_delivered, owed.tenant, origin.offset);
             }
             owed.left = owed.left.saturating_sub(numbers.end - numbers.start);
@@ -323,18 +340,27 @@ impl Ledger {
     }
 
     /// The oldest offset that is not confirmed.
-    pub fn commit_offset(&self, partition: i32) -> Option<i64> {
-        let Account { owed, next, ahead, epochs, postponed, .. } = self.accounts.get(&partition)?;
+    pub fn first_undelivered(&self, partition: i32) -> Option<i64> {
+        let account = self.accounts.get(&partition)?;
+        let Account { owed, ahead, epochs, postponed, .. } = account;
+        let next = account.reached();
         // Beyond its epoch, the next owner would no longer ask whether that epoch's records were cut off.
         let first_unread = next.map(|next| ahead.skip(next).min(epochs.end_of_epoch_before(next).unwrap_or(i64::MAX)));
         owed.keys().next().copied().into_iter().chain(first_unread).chain(postponed.first()).min()
+    }
+
+    /// The same, unless tail sampling needs earlier records.
+    pub fn commit_offset(&self, partition: i32) -> Option<i64> {
+        let needed_from = self.accounts.get(&partition)?.needed_from();
+        Some(self.first_undelivered(partition)?.min(needed_from.unwrap_or(i64::MAX)))
     }
 
     /// That offset, with all that is confirmed beyond it.
     pub(super) fn commit(&self, partition: i32) -> Option<Commit> {
         let offset = self.commit_offset(partition)?;
         let account = self.accounts.get(&partition)?;
-        let Account { owed, next, ahead, inherited, epochs, .. } = account;
+        let Account { owed, ahead, inherited, epochs, .. } = account;
+        let next = account.reached();
         let postponed = self.postponed_for_commit(account);
         let is_postponed = |offset, owed: &Owed| {
             postponed.get(&owed.tenant).is_some_and(|offsets| offsets.contains(offset)) && !owed.was_cut
@@ -352,8 +378,14 @@ impl Ledger {
         for (&offset, owed) in owed.iter().filter(|(_, owed)| !owed.was_cut) {
             unfinished.extend(owed.unfinished.as_deref().map(|record| (offset, record.clone())));
         }
-        let progress =
-            Progress { done, unfinished, epochs: epochs.clone(), postponed, tenant_settings: self.tenant_settings };
+        let progress = Progress {
+            done,
+            unfinished,
+            epochs: epochs.clone(),
+            postponed,
+            tenant_settings: self.tenant_settings,
+            waiting: self.waiting(partition),
+        };
         Some(Commit { offset, metadata: progress.to_metadata(offset) })
     }
 
@@ -372,18 +404,18 @@ impl Ledger {
     /// Drops the live ranges and epochs that the backlog lane has passed and that are committed.
     pub(super) fn tidy(&mut self) {
         for account in self.accounts.values_mut() {
+            let reached = account.reached();
             let passed = account
                 .owed
                 .keys()
                 .next()
                 .copied()
                 .into_iter()
-                .chain(account.next)
+                .chain(reached)
+                .chain(account.needed_from())
                 .chain(account.postponed.first())
                 .min();
-            account
-                .inherited
-                .retain(|&offset, _| account.next <= Some(offset) || account.postponed.may_contain(offset));
+            account.inherited.retain(|&offset, _| reached <= Some(offset) || account.postponed.may_contain(offset));
             account.last_delivered.retain(|_, &mut offset| Some(offset) >= passed);
             account.ahead.forget_before(passed.unwrap_or(0));
             account.epochs.forget_before(passed.unwrap_or(0));

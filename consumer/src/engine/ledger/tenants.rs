@@ -56,8 +56,10 @@ impl Account {
     /// was read lies between them, so one range can stand for them.
     fn untouched(&self, tenant: TenantKey) -> Vec<i64> {
         let after = self.last_delivered.get(&tenant).map_or(i64::MIN, |last| last + 1);
-        let own =
-            self.owed.range(after..self.next.unwrap_or(after).max(after)).filter(|(_, owed)| owed.tenant == tenant);
+        let own = self
+            .owed
+            .range(after..self.reached().unwrap_or(after).max(after))
+            .filter(|(_, owed)| owed.tenant == tenant);
         let is_untouched = |owed: &Owed| !owed.stuck && !owed.was_cut && owed.unfinished.is_none();
         let mut offsets =
             Vec::from_iter(own.rev().take_while(|(_, owed)| is_untouched(owed)).map(|(&offset, _)| offset));
@@ -182,7 +184,7 @@ impl Ledger {
     pub(in crate::engine) fn start_pass(&self, budget: usize) -> Option<Pass> {
         let mut pass = Pass { tenants: BTreeSet::new(), partitions: BTreeMap::new(), is_over: false };
         for (&partition, account) in &self.accounts {
-            let (Some(generation), Some(next)) = (account.generation, account.next) else { continue };
+            let (Some(generation), Some(next)) = (account.generation, account.reached()) else { continue };
             // Only with half of its share free, so that a pass is worth starting.
             for (tenant, offsets) in
                 account.postponed.bounds().filter(|(tenant, _)| !self.has_no_room(*tenant, budget / 2))
