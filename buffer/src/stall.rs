@@ -26,6 +26,8 @@ pub enum StallCause {
     CommitsRefused,
     /// Dead letters cannot be written, which holds their partitions' commits.
     DeadLettersUnwritable,
+    /// Records that tail sampling has kept cannot be fetched again.
+    KeptUnreadable,
 }
 
 impl StallCause {
@@ -37,6 +39,7 @@ impl StallCause {
         Self::PartitionUnreadable,
         Self::CommitsRefused,
         Self::DeadLettersUnwritable,
+        Self::KeptUnreadable,
     ];
 
     /// The name in metrics.
@@ -48,6 +51,7 @@ impl StallCause {
             Self::PartitionUnreadable => "partition_unreadable",
             Self::CommitsRefused => "commits_refused",
             Self::DeadLettersUnwritable => "dead_letters_unwritable",
+            Self::KeptUnreadable => "kept_unreadable",
         }
     }
 }
