@@ -28,6 +28,9 @@ pub enum StartError {
     /// The backend does not take what the topic or the log holds.
     #[error("the backend does not take {0}")]
     Signal(Signal),
+    /// Tail sampling reads each partition in order.
+    #[error("tail sampling needs the records in order, so it cannot go with live-first; leave out one of them")]
+    LiveFirstSampling,
     /// The system refused a thread.
     #[error("cannot start a thread: {0}")]
     Thread(#[from] std::io::Error),
@@ -49,6 +52,9 @@ impl Consumer {
         if settings.delivery.signal.is_ordered() {
             settings.catch_up = CatchUp::Ordered;
         }
+        if settings.catch_up == CatchUp::LiveFirst && settings.delivery.sampling().is_some() {
+            return Err(StartError::LiveFirstSampling);
+        }
         TopicSpec::new(&settings.topic).validate()?;
         TopicSpec::new(dead_letters::topic_for(&settings.topic)).validate()?;
         reader::check(&settings)?;
@@ -63,6 +69,12 @@ impl Consumer {
         spawn("kafka-postponed", shared(), |(settings, _, stop)| {
             reader::postponed::run(&settings, second_handle, &stop)
         })?;
+        if settings.delivery.sampling().is_some() {
+            let handle = engine.share();
+            spawn("kafka-kept", shared(), |(settings, monitor, stop)| {
+                reader::kept::run(&settings, handle, monitor.status(), &stop);
+            })?;
+        }
         spawn("kafka-reader", shared(), |(settings, monitor, stop)| reader::run(&settings, engine, &monitor, &stop))?;
         Ok(consumer)
     }
@@ -80,7 +92,8 @@ impl Consumer {
         let sink = DeadLetterSink::Folder(Folder::new(dead_letters), Default::default());
         let (consumer, engine) = Self::deliver(&settings, backend, sink, LOCAL, LOCAL);
         spawn("disk-reader", (consumer.status(), consumer.stop.token().clone()), move |(status, stop)| {
-            DiskReader { buffer: &buffer, engine, inherited }.run(&settings, &status, &stop);
+            let is_sampling = settings.sampling().is_some();
+            DiskReader { buffer: &buffer, engine, inherited, is_sampling }.run(&settings, &status, &stop);
         })?;
         Ok(consumer)
     }

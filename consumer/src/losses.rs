@@ -72,7 +72,8 @@ impl Gaps {
 
     /// Reports all that is left, when there will be no further sample.
     pub fn finish(&mut self, settings: &Settings) {
-        let sample = Sample { started: Instant::now(), partitions: Vec::new(), recent: Default::default() };
+        let sample =
+            Sample { started: Instant::now(), partitions: Vec::new(), topic_partitions: 0, recent: Default::default() };
         self.resolve(settings, &sample, &[]);
     }
 }

@@ -18,6 +18,7 @@ pub struct PartitionLag {
     /// Records beyond the commit that are already delivered, as by `live-first` or behind a bad span.
     pub delivered_ahead: i64,
     /// The age of the oldest undelivered record, once it is known. While the commit moves, it may be overstated.
+    /// Tail sampling's wait does not count.
     pub age: Option<Duration>,
     /// How long until retention may delete that record, if nothing more is delivered.
     /// `None` if it never would, or if the topic's settings cannot be read.
@@ -25,21 +26,40 @@ pub struct PartitionLag {
     /// Records written per second lately.
     pub write_rate: f64,
     pub(crate) leader_epoch: Option<i32>,
+    pub(crate) sampling: Option<SamplingLag>,
+}
+
+/// The records after the commit that are there because of tail sampling, and are no backlog.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(crate) struct SamplingLag {
+    pub wait: Duration,
+    /// Those that are delivered, and that a new owner would read to decide later ones.
+    pub delivered: i64,
+    /// Those that are read, and wait for a decision.
+    pub undecided: i64,
 }
 
 impl PartitionLag {
-    /// The records after the commit, or all of them without one, as Kafka's own tool counts them.
+    /// The records after the commit, or all of them without one, as Kafka's own tool counts them. Those that tail
+    /// sampling holds are left out.
     pub fn records(&self) -> i64 {
-        (self.end - self.committed.unwrap_or(self.oldest)).max(0)
+        (self.end - self.committed.unwrap_or(self.oldest) - self.held_for_sampling()).max(0)
+    }
+
+    /// The records after the commit that wait for tail sampling's decision, or that it may have to read again.
+    pub fn held_for_sampling(&self) -> i64 {
+        self.sampling.map_or(0, |sampling| sampling.delivered + sampling.undecided)
     }
 
     /// The oldest undelivered offset that still exists.
     pub(crate) fn head(&self) -> i64 {
-        self.committed.unwrap_or(0).max(self.oldest)
+        let delivered = self.sampling.map_or(0, |sampling| sampling.delivered);
+        (self.committed.unwrap_or(0) + delivered).max(self.oldest)
     }
 
     pub(super) fn undelivered(&self) -> i64 {
-        (self.end - self.head() - self.delivered_ahead).max(0)
+        let undecided = self.sampling.map_or(0, |sampling| sampling.undecided);
+        (self.end - self.head() - self.delivered_ahead - undecided).max(0)
     }
 
     /// Whether this is another log under the same name. Deleting a topic deletes its commits too.

@@ -8,6 +8,7 @@ mod probe;
 mod record_size;
 mod trend;
 
+pub(crate) use backlog::SamplingLag;
 pub use backlog::{Backlog, PartitionLag};
 pub use disk::DiskLag;
 pub(crate) use horizon::WINDOW;

@@ -28,6 +28,8 @@ const STALE: Duration = Duration::from_secs(8);
 pub struct Sample {
     pub started: Instant,
     pub partitions: Vec<PartitionLag>,
+    /// How many the topic has in all.
+    pub topic_partitions: usize,
     /// For `live-first`, unless there is no backlog at all.
     pub recent: BTreeMap<i32, Recent>,
 }
@@ -225,7 +227,7 @@ impl PartitionMonitor {
                 shared.replacement.get_or_insert_default().push(Replaced { before, now: now.clone() });
             }
         }
-        shared.sample = Some(Sample { started, partitions, recent });
+        shared.sample = Some(Sample { started, partitions, topic_partitions: topic.partitions.len(), recent });
         Ok(())
     }
 }

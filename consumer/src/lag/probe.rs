@@ -6,8 +6,8 @@ use rdkafka::consumer::{BaseConsumer, Consumer};
 use spanferry_buffer::kafka::{self, Admin, Diagnostics, KafkaSettings, LogState, Scan, Topic, TopicConfig};
 
 use super::trend::Trend;
-use super::{Backlog, PartitionLag, record_size};
-use crate::engine::progress::Progress;
+use super::{Backlog, PartitionLag, SamplingLag, record_size};
+use crate::engine::progress::{Progress, Waiting};
 
 /// Reading a timestamp costs a fetch, so later measurements share this many among the partitions.
 const PEEKS: usize = 12;
@@ -117,15 +117,22 @@ impl LagProbe {
         let lag = |partition: i32, LogState { marks, leader_epoch, .. }: LogState| {
             let commit = commits.get(&partition);
             let committed = commit.map(|commit| commit.offset);
+            let progress = commit.map(Progress::from_commit).unwrap_or_default();
+            let done = progress.surely_done();
+            let sampling = progress.waiting.zip(committed).map(|(Waiting { wait, undecided }, committed)| {
+                let head = done.skip(committed).min(marks.high).max(committed);
+                let undecided = undecided.end.min(marks.high).saturating_sub(undecided.start.max(head)).max(0);
+                SamplingLag { wait, delivered: head - committed, undecided }
+            });
             let lag = PartitionLag {
                 partition,
                 oldest: marks.low,
                 committed,
                 end: marks.high,
                 leader_epoch,
+                sampling,
                 ..Default::default()
             };
-            let done = commit.map(|commit| Progress::from_commit(commit).surely_done()).unwrap_or_default();
             let delivered_ahead = done.within(lag.head()..lag.end).map(|range| range.end - range.start).sum();
             PartitionLag { delivered_ahead, ..lag }
         };

@@ -7,6 +7,7 @@ use spanferry_buffer::kafka::TopicConfig;
 
 use super::PartitionLag;
 use super::backlog::CAUGHT_UP;
+use crate::engine::sampling::END_MARGIN;
 
 /// Rates are averaged over this long.
 const MEMORY: Duration = Duration::from_secs(15);
@@ -91,6 +92,8 @@ impl Trend {
             if room <= 0.0 { Some(Duration::ZERO) } else { Duration::try_from_secs_f64(room / lag.write_rate).ok() }
         });
         lag.headroom = by_time.into_iter().chain(by_size).min();
+        let wait = lag.sampling.map_or(Duration::ZERO, |sampling| sampling.wait.saturating_add(END_MARGIN));
+        lag.age = lag.age.map(|age| age.saturating_sub(wait));
     }
 }
 

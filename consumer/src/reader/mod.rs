@@ -4,6 +4,7 @@ mod commits;
 mod cursors;
 mod disk;
 mod inspections;
+pub mod kept;
 mod live;
 mod member;
 mod positions;
@@ -48,7 +49,7 @@ pub fn run(settings: &Arc<Settings>, engine: EngineHandle, monitor: &PartitionMo
         settings.delivery.meter().counter(name).increment(0);
     }
     losses::start_counting(settings);
-    let state = Arc::new(Mutex::new(ReaderState::new(engine)));
+    let state = Arc::new(Mutex::new(ReaderState::new(engine, settings.delivery.sampling().is_some())));
     let mut not_before = Instant::now();
     while !stop.is_cancelled() {
         // A client that subscribed to a missing topic would notice its creation only much later.

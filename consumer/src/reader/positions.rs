@@ -34,6 +34,7 @@ pub fn start(client: &Client, state: &mut ReaderState) -> Result<(), kafka::Erro
     let topic = kafka::look_up_topic(client.client(), name, PATIENCE).ok();
     let logs = topic.as_ref().map(|topic| kafka::log_states(client, name, topic, &partitions, PATIENCE));
     let logs = logs.unwrap_or_default();
+    topic.iter().for_each(|topic| state.engine.lock().set_topic_partitions(topic.partitions.len()));
     let answered = commits.iter().filter(|(partition, _)| logs.get(partition).is_some_and(Result::is_ok));
     let newest = answered.filter_map(|(&id, commit)| Some((id, Progress::from_commit(commit).epochs.newest?)));
     let refills = topic.map(|topic| find_refills(client, &topic, &newest.collect())).unwrap_or_default();

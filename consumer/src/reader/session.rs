@@ -199,6 +199,10 @@ impl<'a> Session<'a> {
                 }
             }
             reconcile(&self.member.settings, state, &sample);
+            let mut engine = state.engine.lock();
+            engine.set_topic_partitions(sample.topic_partitions);
+            sample.partitions.iter().for_each(|lag| engine.end_seen(lag.partition, lag.end, sample.started));
+            drop(engine);
             self.recent = sample.recent;
             state.fresh_from.extend(self.recent.iter().map(|(&partition, recent)| (partition, recent.fresh_from)));
         }
@@ -212,6 +216,7 @@ impl<'a> Session<'a> {
         if !ahead.is_empty() && state.horizon > Some(SystemTime::UNIX_EPOCH) && self.notes.is_due() {
             tracing::info!(partitions = ?ahead, "these partitions wait for one that is further behind; see `spanferry lag`");
         }
+        state.partitions().into_iter().for_each(|partition| state.follow_rewind(partition));
         positions::seek(self.client, state);
         self.update_pauses(state);
         let is_blocked = state.backed_up || state.cursors.last_full().is_some_and(|at| at.elapsed() < BLOCKED_FOR);

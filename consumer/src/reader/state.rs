@@ -1,18 +1,21 @@
 //! The Kafka reader's state, which the poll loop and the rebalance callback both work on.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
-use rdkafka::Message;
+use rdkafka::{Message, Timestamp};
 use spanferry_buffer::kafka::{self, Commit};
 use spanferry_schema::Forwarded;
 
-use super::cursors::Cursors;
+use super::cursors::{Cursors, Phase};
 use crate::RecordSettings;
 use crate::driver::EngineHandle;
 use crate::engine::Record;
 use crate::engine::batch::{Lane, Repeat};
 use crate::losses::Gaps;
+
+/// A writer's time that is further ahead than this is not believed. It would end every wait, and then stop the time.
+const MOST_AHEAD: Duration = Duration::from_secs(10);
 
 pub struct ReaderState {
     pub engine: EngineHandle,
@@ -31,10 +34,11 @@ pub struct ReaderState {
     pub horizon: Option<SystemTime>,
     /// Whether the backend is so far behind that every partition is paused.
     pub backed_up: bool,
+    is_sampling: bool,
 }
 
 impl ReaderState {
-    pub fn new(engine: EngineHandle) -> Self {
+    pub fn new(engine: EngineHandle, is_sampling: bool) -> Self {
         Self {
             engine,
             gaps: Gaps::default(),
@@ -46,6 +50,7 @@ impl ReaderState {
             repeats_before: BTreeMap::new(),
             horizon: None,
             backed_up: false,
+            is_sampling,
         }
     }
 
@@ -56,13 +61,26 @@ impl ReaderState {
             lane == Lane::Live || self.fresh_from.get(&partition).is_some_and(|&fresh| message.offset() >= fresh);
         let repeat =
             self.repeats_before.get(&partition).filter(|&&end| message.offset() < end).map(|_| Repeat::Possible);
-        let record = Record { lane, is_fresh, repeat, ..record_of(message, settings) };
+        let mut record = Record { lane, is_fresh, repeat, ..record_of(message, settings) };
+        if self.is_sampling && matches!(message.timestamp(), Timestamp::CreateTime(_)) {
+            record.written.take_if(|written| *written > SystemTime::now() + MOST_AHEAD);
+        }
         let gaps = self.engine.lock().read(record, now);
+        self.follow_rewind(partition);
         for gap in gaps {
             self.gaps.note(partition, gap);
         }
         if lane == Lane::Backlog {
             self.caught_up.remove(&partition);
+        }
+    }
+
+    /// Has the client moved back, if tail sampling needs to read some of the partition again.
+    pub fn follow_rewind(&mut self, partition: i32) {
+        let has_gone_back = self.is_sampling && self.engine.lock().take_rewind(partition);
+        // In any other phase, it is moved to the ledger's position anyway before its records count.
+        if has_gone_back && self.cursors.phase(partition) == Some(Phase::Reading) {
+            self.cursors.set_phase(partition, Phase::Seeking);
         }
     }
 
@@ -110,5 +128,6 @@ pub fn record_of<'a>(message: &'a impl Message, settings: &RecordSettings) -> Re
         lane: Lane::Backlog,
         is_fresh: false,
         repeat: None,
+        is_sampled: false,
     }
 }

@@ -34,4 +34,22 @@ impl Cursor {
         self.read_entries += u64::from(is_entry);
         self.held.push_back((behind, is_entry));
     }
+
+    /// How many of the held stretches lie before `offset`.
+    pub fn count_before(&self, offset: i64) -> usize {
+        self.held.partition_point(|(behind, _)| behind.as_offset() <= offset)
+    }
+
+    /// From where to read the held stretch with this index.
+    pub fn start_of(&self, index: usize) -> Position {
+        let before = index.checked_sub(1).and_then(|before| self.held.get(before));
+        before.map_or(Position::default(), |(behind, _)| *behind)
+    }
+
+    /// Has the log read again from the stretch that holds `offset`.
+    pub fn go_back(&mut self, offset: i64) {
+        let index = self.count_before(offset);
+        self.read = self.start_of(index);
+        self.read_entries -= self.held.drain(index..).filter(|(_, is_entry)| *is_entry).count() as u64;
+    }
 }

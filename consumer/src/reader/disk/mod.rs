@@ -15,12 +15,12 @@ use crate::driver::EngineHandle;
 use crate::engine::batch::{Lane, Repeat};
 use crate::engine::progress::Progress;
 use crate::engine::{Engine, Record};
-use crate::lag::DiskLag;
+use crate::lag::{Backlog, DiskLag, SamplingLag};
 use crate::{DeliverySettings, Status};
 
 const PARTITION: i32 = 0;
 /// How many entries are read again between two new ones.
-const POSTPONED_PER_STEP: usize = 16;
+const AGAIN_PER_STEP: usize = 16;
 const TICK: Duration = Duration::from_millis(50);
 
 pub struct DiskReader<'a> {
@@ -28,6 +28,7 @@ pub struct DiskReader<'a> {
     pub engine: EngineHandle,
     /// The entries that the log held when it was opened.
     pub inherited: u64,
+    pub is_sampling: bool,
 }
 
 impl DiskReader<'_> {
@@ -54,12 +55,9 @@ impl DiskReader<'_> {
             }
             if next_measurement <= Instant::now() {
                 next_measurement += Duration::from_millis(500);
-                let log = self.buffer.log();
-                // Damage can hide entries from the count, but never in an empty log.
-                let counted = (self.inherited + self.buffer.appended() + cursor.moved_entries)
-                    .saturating_sub(cursor.released_entries);
-                let waiting = if log.pending_bytes() == 0 { 0 } else { counted.max(1) };
-                let backlog = lag.measure(cursor.released_entries, waiting, log.oldest());
+                let backlog = self.measure(&cursor, &mut lag);
+                let tally = self.engine.lock().sampling_tally();
+                status.set_sampling(tally, &settings.meter());
                 status.update(|status| {
                     (status.backlog, status.buffer_error) = (backlog, stepped.err().map(|error| error.to_string()))
                 });
@@ -68,6 +66,26 @@ impl DiskReader<'_> {
         self.engine.finish(&[PARTITION], settings.shutdown_timeout);
         let _ = self.release(&mut cursor);
         self.save_progress(&mut cursor, &mut saved);
+    }
+
+    fn measure(&mut self, cursor: &Cursor, lag: &mut DiskLag) -> Backlog {
+        let log = self.buffer.log();
+        // Damage can hide entries from the count, but never in an empty log.
+        let written = self.inherited + self.buffer.appended() + cursor.moved_entries;
+        let held = if log.pending_bytes() == 0 { 0 } else { written.saturating_sub(cursor.released_entries).max(1) };
+        let engine = self.engine.lock();
+        let sampled = engine.ledger.waiting(PARTITION).zip(engine.ledger.first_undelivered(PARTITION));
+        drop(engine);
+        let Some((waiting, undelivered)) = sampled else {
+            return lag.measure(cursor.released_entries, held, log.oldest());
+        };
+        let delivered = cursor.count_before(undelivered);
+        let is_entry = cursor.held.get(delivered).is_none_or(|(_, is_entry)| *is_entry);
+        let oldest = is_entry.then(|| self.buffer.read(cursor.start_of(delivered)).ok()?).flatten();
+        let oldest = oldest.and_then(|(entry, _)| Some(entry?.written));
+        let undecided = cursor.count_before(waiting.undecided.end) - cursor.count_before(waiting.undecided.start);
+        let sampling = SamplingLag { wait: waiting.wait, delivered: delivered as i64, undecided: undecided as i64 };
+        lag.measure_sampled(cursor.released_entries, held, oldest, Some(sampling))
     }
 
     /// Notes what is delivered behind an entry that is not. A failure only repeats spans, and it is tried again.
@@ -86,16 +104,22 @@ impl DiskReader<'_> {
         let wait = self.engine.lock().flush_due(Instant::now()).map_or(TICK, |left| left.min(TICK));
         self.release(cursor)?;
         let has_moved = self.move_oldest(cursor)?;
+        let has_read_kept = self.read_kept(cursor)?;
+        let is_busy = self.read_postponed(cursor)? || has_read_kept || has_moved;
         let has_no_room = |engine: &Engine| engine.is_full() || engine.is_clogged(PARTITION, Instant::now());
         if has_no_room(&self.engine.lock()) {
-            self.engine.wait_while(wait, has_no_room);
+            self.engine.wait_while(if has_read_kept { Duration::ZERO } else { wait }, has_no_room);
             return Ok(());
         }
         let seen = self.buffer.appended();
-        let has_gone_back = self.read_postponed(cursor)?;
+        if self.engine.lock().take_rewind(PARTITION) {
+            cursor.go_back(self.engine.lock().ledger.next_offset(PARTITION).unwrap_or(0));
+        }
+        let now = Instant::now();
         let Some((entry, behind)) = self.buffer.read(cursor.read)? else {
+            self.engine.lock().end_seen(PARTITION, cursor.read.as_offset(), now);
             self.start_moving_if_full(cursor, status);
-            self.buffer.wait_for_more(seen, if has_gone_back || has_moved { Duration::ZERO } else { wait });
+            self.buffer.wait_for_more(seen, if is_busy { Duration::ZERO } else { wait });
             return Ok(());
         };
         cursor.advance(behind, entry.is_some());
@@ -109,12 +133,27 @@ impl DiskReader<'_> {
         Ok(())
     }
 
+    /// Goes back for some of the entries that tail sampling keeps. Returns whether there were any.
+    fn read_kept(&mut self, cursor: &Cursor) -> Result<bool, disk::Error> {
+        for count in 0..AGAIN_PER_STEP {
+            let Some(wanted) = self.engine.lock().next_kept(PARTITION, Instant::now()) else { return Ok(count > 0) };
+            match self.buffer.read(cursor.start_of(cursor.count_before(wanted.offset)))? {
+                Some((Some(entry), behind)) if behind.as_offset() - 1 == wanted.offset => {
+                    self.engine.lock().read_kept(wanted, record_of(&entry, behind), Instant::now());
+                }
+                // It was damaged since its first reading, and is now set aside.
+                _ => _ = self.engine.lock().give_up_kept(wanted, wanted.offset + 1),
+            }
+        }
+        Ok(true)
+    }
+
     /// Goes back for some of the entries that were postponed for their tenant's sake. Returns whether there are any.
     fn read_postponed(&mut self, cursor: &Cursor) -> Result<bool, disk::Error> {
         let Some(mut pass) = self.engine.lock().start_pass() else { return Ok(false) };
         let Some(offsets) = pass.ranges().remove(&PARTITION) else { return Ok(false) };
-        let first = cursor.held.partition_point(|(behind, _)| behind.as_offset() <= offsets.start);
-        for index in first..first + POSTPONED_PER_STEP {
+        let first = cursor.count_before(offsets.start);
+        for index in first..first + AGAIN_PER_STEP {
             let Some(&(behind, is_entry)) =
                 cursor.held.get(index).filter(|(behind, _)| behind.as_offset() <= offsets.end)
             else {
@@ -124,9 +163,8 @@ impl DiskReader<'_> {
             if pass.is_over() || !self.engine.lock().has_room_for_pass() {
                 break;
             }
-            let before = index.checked_sub(1).map_or(Position::default(), |before| cursor.held[before].0);
             // Damage was set aside when it was first met.
-            if is_entry && let Some((Some(entry), found)) = self.buffer.read(before)? {
+            if is_entry && let Some((Some(entry), found)) = self.buffer.read(cursor.start_of(index))? {
                 self.engine.lock().read_postponed(&mut pass, record_of(&entry, found), Instant::now());
             }
             self.engine.lock().ledger.pass_reached(&mut pass, PARTITION, behind.as_offset());
@@ -136,7 +174,7 @@ impl DiskReader<'_> {
 
     fn release(&mut self, cursor: &mut Cursor) -> Result<(), disk::Error> {
         let commit = self.engine.lock().ledger.commit_offset(PARTITION).unwrap_or(0);
-        let confirmed = cursor.held.partition_point(|(behind, _)| behind.as_offset() <= commit);
+        let confirmed = cursor.count_before(commit);
         let Some(&(behind, _)) = cursor.held.range(..confirmed).next_back() else { return Ok(()) };
         self.buffer.log().release(behind)?;
         cursor.released_entries += cursor.held.drain(..confirmed).filter(|(_, was_entry)| *was_entry).count() as u64;
@@ -156,5 +194,6 @@ fn record_of(entry: &Entry, behind: Position) -> Record<'_> {
         lane: Lane::Backlog,
         is_fresh: false,
         repeat: None,
+        is_sampled: entry.is_sampled,
     }
 }
