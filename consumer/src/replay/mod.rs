@@ -20,9 +20,11 @@ use self::search::Findings;
 pub use self::search::TraceSearch;
 use crate::dead_letters::DeadLetter;
 use crate::driver::{Driver, EngineHandle, WriteLetters};
+use crate::engine::ledger::Ledger;
 use crate::engine::{Engine, Record, WriteFailure};
 use crate::lag::WINDOW;
-use crate::reader::record_of;
+use crate::reader::{self, record_of};
+use crate::sampling::Tally;
 use crate::{Settings, Status};
 
 const TICK: Duration = Duration::from_millis(50);
@@ -64,19 +66,31 @@ pub struct Replayed {
     pub complete: bool,
 }
 
+/// What reading the range has met.
+#[derive(Default)]
+struct Scanned {
+    /// The offsets that brought no record, by partition.
+    gaps: Vec<(i32, Range<i64>)>,
+    damaged: u64,
+    findings: Findings,
+}
+
 impl Replay {
     /// Finds the records that were written to Kafka within `period`. Blocks.
     pub fn plan(settings: Settings, period: Range<SystemTime>) -> Result<Self, kafka::Error> {
         Self::plan_search(settings, Some(period), None)
     }
 
-    /// Like [`Replay::plan`], but with a search, it delivers only the spans or log records of those traces.
-    /// Without a period, it reads all that Kafka retains.
+    /// Like [`Replay::plan`], but with a search, it delivers only the spans or log records of those traces,
+    /// whatever tail sampling says of them. Without a period, it reads all that Kafka retains.
     pub fn plan_search(
-        settings: Settings,
+        mut settings: Settings,
         period: Option<Range<SystemTime>>,
         search: Option<TraceSearch>,
     ) -> Result<Self, kafka::Error> {
+        settings.delivery.tail_sampling.take_if(|_| search.is_some());
+        // A scan cannot go back for traces that found no room.
+        settings.delivery.tail_sampling.iter_mut().for_each(|sampling| sampling.memory_bytes = usize::MAX);
         let config = settings.kafka.reader_config(&settings.group, &[("fetch.wait.max.ms", "50")])?;
         let client = config.create_with_context(settings.kafka.diagnostics())?;
         let topic = &settings.topic;
@@ -160,8 +174,10 @@ impl Replay {
         let undeliverable = Arc::new(AtomicU64::new(0));
         let (driver, mut engine) = Driver::new(&self.settings.delivery, status.clone());
         runtime.spawn(driver.run(backend, LetterLog(Arc::clone(&undeliverable))));
-        for (&partition, range) in &self.ranges {
-            engine.lock().assign(partition, Some(range.start), Default::default());
+        self.assign(&mut engine);
+        let second_reading = CancellationToken::new().drop_guard();
+        if self.settings.delivery.sampling().is_some() {
+            self.start_second_reading(engine.share(), second_reading.token().clone())?;
         }
         let mut wait_while = |engine: &mut EngineHandle, is_busy: &dyn Fn(&Engine) -> bool| {
             while is_busy(&engine.lock()) && !stop.is_cancelled() {
@@ -171,35 +187,11 @@ impl Replay {
             }
             progress(self.done(engine));
         };
-        let (mut unread, mut gaps) = (self.ranges.clone(), Vec::new());
-        let Settings { kafka, topic, group, .. } = &self.settings;
-        let inspector = Inspector::new(kafka, topic, group)?;
-        let mut damaged = 0;
-        let mut findings = Findings::default();
-        let mut starts = Offsets::from_iter(self.ranges.iter().map(|(&partition, range)| (partition, range.start)));
-        for ends in self.stages.iter().take_while(|_| !stop.is_cancelled()) {
-            let advance = |(&partition, start): (&i32, &mut i64)| {
-                let end = (*ends.get(&partition)?).min(self.ranges.get(&partition)?.end).max(*start);
-                Some((partition, std::mem::replace(start, end)..end))
-            };
-            let mut scan =
-                Scan::new(&self.client, topic, starts.iter_mut().filter_map(advance))?.skipping_damage(&inspector);
-            for (count, record) in scan.by_ref().enumerate() {
-                let record = record?;
-                if let Some(unread) = unread.get_mut(&record.partition()) {
-                    let gap = std::mem::replace(&mut unread.start, record.offset() + 1)..record.offset();
-                    gaps.extend((!gap.is_empty()).then_some((record.partition(), gap)));
-                }
-                self.pass_on(record_of(&record, &self.settings.records), &mut engine, &mut findings);
-                if count.is_multiple_of(1000) || engine.lock().is_full() {
-                    wait_while(&mut engine, &Engine::is_full);
-                }
-                if stop.is_cancelled() {
-                    break;
-                }
-            }
-            damaged += scan.damaged();
-        }
+        let scanned = self.scan(&mut engine, stop, |engine| wait_while(engine, &Engine::is_full))?;
+        let Scanned { gaps, damaged, findings } = scanned;
+        engine.lock().end_waits();
+        let is_behind = |ledger: &Ledger, partition| ledger.second_reading(partition) < ledger.next_offset(partition);
+        wait_while(&mut engine, &|engine| self.ranges.keys().any(|&partition| is_behind(&engine.ledger, partition)));
         // No more spans will come that a suspect could be compared with.
         let has_given_up = |engine: &Engine| {
             let refused = log_refused(engine);
@@ -219,15 +211,85 @@ impl Replay {
         let expired = |(partition, gap): (i32, Range<i64>)| {
             Some((gap.end.min(watermarks.get(&partition)?.low) - gap.start).max(0) as u64)
         };
-        let expired = gaps.into_iter().chain(unread).filter_map(expired).sum();
+        let given_up = engine.lock().sampling_tally().map_or(0, |tally| tally.records_given_up);
         Ok(Replayed {
             spans,
-            expired,
+            expired: gaps.into_iter().filter_map(expired).sum::<u64>() + given_up,
             damaged,
             undeliverable: undeliverable.load(Ordering::Relaxed) + findings.undeliverable,
             unreadable: findings.unreadable,
             complete: !stop.is_cancelled(),
         })
+    }
+
+    /// Says what the settings' tail sampling would keep, and delivers nothing. Blocks.
+    pub fn dry_run(&self, stop: &CancellationToken, mut progress: impl FnMut(u64)) -> Result<Tally, kafka::Error> {
+        let (_, mut engine) = Driver::new(&self.settings.delivery, Status::default());
+        if engine.lock().sampling_tally().is_none() {
+            return Err(kafka::Error::Settings("a dry run needs tail sampling, a time range and traces".into()));
+        }
+        self.assign(&mut engine);
+        self.scan(&mut engine, stop, |engine| {
+            self.ranges.keys().for_each(|&partition| engine.lock().discard_kept(partition));
+            progress(self.done(engine));
+        })?;
+        engine.lock().end_waits();
+        let tally = engine.lock().sampling_tally();
+        Ok(tally.unwrap_or_default())
+    }
+
+    fn assign(&self, engine: &mut EngineHandle) {
+        engine.lock().set_topic_partitions(self.ranges.len());
+        for (&partition, range) in &self.ranges {
+            engine.lock().assign(partition, Some(range.start), Default::default());
+        }
+    }
+
+    fn start_second_reading(&self, engine: EngineHandle, stop: CancellationToken) -> Result<(), kafka::Error> {
+        let settings = self.settings.clone();
+        let read = move || reader::kept::run(&settings, engine, &Status::default(), &stop);
+        let thread = std::thread::Builder::new().name("kafka-kept".into()).spawn(read);
+        thread.map(drop).map_err(|error| kafka::Error::Failed(format!("cannot start a thread: {error}")))
+    }
+
+    /// Hands the records to the engine. `make_room` is called whenever that is full, and now and then.
+    fn scan(
+        &self,
+        engine: &mut EngineHandle,
+        stop: &CancellationToken,
+        mut make_room: impl FnMut(&mut EngineHandle),
+    ) -> Result<Scanned, kafka::Error> {
+        let Settings { kafka, topic, group, .. } = &self.settings;
+        let inspector = Inspector::new(kafka, topic, group)?;
+        let mut scanned = Scanned::default();
+        let mut unread = self.ranges.clone();
+        let mut starts = Offsets::from_iter(self.ranges.iter().map(|(&partition, range)| (partition, range.start)));
+        for ends in self.stages.iter().take_while(|_| !stop.is_cancelled()) {
+            let advance = |(&partition, start): (&i32, &mut i64)| {
+                let end = (*ends.get(&partition)?).min(self.ranges.get(&partition)?.end).max(*start);
+                Some((partition, std::mem::replace(start, end)..end))
+            };
+            let mut scan =
+                Scan::new(&self.client, topic, starts.iter_mut().filter_map(advance))?.skipping_damage(&inspector);
+            for (count, record) in scan.by_ref().enumerate() {
+                let record = record?;
+                if let Some(unread) = unread.get_mut(&record.partition()) {
+                    let gap = std::mem::replace(&mut unread.start, record.offset() + 1)..record.offset();
+                    scanned.gaps.extend((!gap.is_empty()).then_some((record.partition(), gap)));
+                }
+                self.pass_on(record_of(&record, &self.settings.records), engine, &mut scanned.findings);
+                if count.is_multiple_of(1000) || engine.lock().is_full() {
+                    engine.lock().settle_window(record.partition());
+                    make_room(engine);
+                }
+                if stop.is_cancelled() {
+                    break;
+                }
+            }
+            scanned.damaged += scan.damaged();
+        }
+        scanned.gaps.extend(unread);
+        Ok(scanned)
     }
 
     /// Gives the engine as much of the record as was asked for.
@@ -249,7 +311,7 @@ impl Replay {
     fn done(&self, engine: &mut EngineHandle) -> u64 {
         let engine = engine.lock();
         let done = |(&partition, range): (&i32, &Range<i64>)| {
-            Some((engine.ledger.commit_offset(partition)? - range.start).max(0) as u64)
+            Some((engine.ledger.first_undelivered(partition)? - range.start).max(0) as u64)
         };
         self.ranges.iter().filter_map(done).sum()
     }
