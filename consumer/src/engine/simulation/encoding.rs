@@ -2,6 +2,7 @@
 
 use spanferry_schema::{Batch, Signal};
 
+use super::pieces;
 use super::topic::{self, SpanNumber};
 
 fn field(number: u8, value: &[u8]) -> Vec<u8> {
@@ -13,7 +14,10 @@ pub fn encode(signal: Signal, number: SpanNumber, resource: u8) -> Vec<u8> {
     let trace_id = u128::from(topic::trace(number) + 1).to_be_bytes();
     let id = number.to_be_bytes();
     let (resource, item) = match signal {
-        Signal::Traces => (field(3, &[b'a' + resource]), [field(1, &trace_id), field(2, &id)].concat()),
+        Signal::Traces => {
+            let status = field(15, &[3 << 3, pieces::status(number)]);
+            (field(3, &[b'a' + resource]), [status, field(1, &trace_id), field(2, &id)].concat())
+        }
         Signal::Logs if number == 0 => (Vec::new(), field(1, &[])),
         Signal::Logs => (field(3, &[b'a' + resource]), field(10, &id)),
         _ => {

@@ -2,13 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use spanferry_buffer::kafka::{Commit, RecordHeaders};
 use spanferry_schema::{Forwarded, StoreError, Stored};
 
 use super::topic::{PARTITIONS, SpanNumber, Topic};
-use super::{World, encoding};
+use super::{World, encoding, pieces};
 use crate::DeliverySettings;
 use crate::dead_letters::DeadLetter;
 use crate::engine::batch::{Lane, Repeat};
@@ -63,6 +63,7 @@ impl Member {
             max_pending_bytes: MAX_PENDING,
             poison_after: POISON_AFTER,
             max_rate: (world.rng.u8(..4) == 0).then_some(200),
+            tail_sampling: world.sampling_memory.map(pieces::settings),
             ..DeliverySettings::default()
         };
         let mut engine = Engine::new(&settings, world.rng.fork(), world.now);
@@ -79,8 +80,44 @@ impl Member {
         }
     }
 
-    /// Reads as far as the engine has room. At times a live lane first takes the newest record.
     fn read(&mut self, world: &mut World) {
+        match world.sampling_memory {
+            Some(_) => self.read_twice(world),
+            None => self.read_once(world),
+        }
+        self.read_postponed(world);
+        self.engine.flush_due(world.now);
+        self.assert_bounded(world);
+    }
+
+    /// Each reading goes a random distance, so that the first is at times far ahead of the second.
+    fn read_twice(&mut self, world: &mut World) {
+        let Self { engine, claims, .. } = self;
+        let overflows = engine.sampling_tally().unwrap().overflows;
+        for (&index, claim) in claims.iter_mut().filter(|(_, claim)| !claim.is_leaving) {
+            let partition = index as i32;
+            let records = &world.topic.partitions[index];
+            for _ in 0..world.rng.u8(..200) {
+                engine.take_rewind(partition);
+                let next = engine.ledger.next_offset(partition).unwrap() as usize;
+                if next == records.len() || engine.is_full() || engine.is_clogged(partition, world.now) {
+                    break;
+                }
+                assert_eq!(engine.read(record_at(&world.topic, index, next, Lane::Backlog), world.now), []);
+            }
+            engine.end_seen(partition, records.len() as i64, world.now);
+            for _ in 0..world.rng.u8(..30) {
+                let Some(wanted) = engine.next_kept(partition, world.now) else { break };
+                let offset = wanted.offset as usize;
+                engine.read_kept(wanted, record_at(&world.topic, index, offset, Lane::Backlog), world.now);
+                claim.read.extend(&records[offset].spans);
+            }
+        }
+        world.overflows += engine.sampling_tally().unwrap().overflows - overflows;
+    }
+
+    /// Reads as far as the engine has room. At times a live lane first takes the newest record.
+    fn read_once(&mut self, world: &mut World) {
         for (&partition, claim) in self.claims.iter_mut().filter(|(_, claim)| !claim.is_leaving) {
             let records = &world.topic.partitions[partition];
             let next = self.engine.ledger.next_offset(partition as i32).unwrap() as usize;
@@ -99,9 +136,6 @@ impl Member {
                 }
             }
         }
-        self.read_postponed(world);
-        self.engine.flush_due(world.now);
-        self.assert_bounded(world);
     }
 
     /// A few records at a time, so that other things happen during a pass.
@@ -130,6 +164,9 @@ impl Member {
     fn send(&mut self, world: &mut World) {
         while let Some((id, batch)) = self.engine.next_request(world.now) {
             let spans = encoding::numbers(&batch);
+            if let Some(schedule) = &world.topic.schedule {
+                assert_eq!(spans.iter().find(|span| !schedule.kept.contains(span)), None, "it should be sampled out");
+            }
             if self.expelled_until.is_none() {
                 world.audit.check_request(&spans);
             }
@@ -195,10 +232,11 @@ fn record_at(topic: &Topic, partition: usize, offset: usize, lane: Lane) -> Reco
         value: &written.value,
         headers: if written.has_invalid_header { invalid_header() } else { written.tenant.to_record() },
         encoding: None,
-        written: None,
+        written: Some(SystemTime::UNIX_EPOCH + Duration::from_millis(written.millis)),
         lane,
         is_fresh: lane == Lane::Live,
         repeat: None,
+        is_sampled: false,
     }
 }
 
@@ -219,6 +257,17 @@ impl Group {
 
     pub fn has_committed(&self, ends: &[i64; PARTITIONS]) -> bool {
         self.commits.iter().zip(ends).all(|(commit, end)| commit.offset >= *end)
+    }
+
+    /// For finding out why it stands still.
+    pub fn describe(&self, world: &World) -> String {
+        let commits = self.commits.iter().map(|commit| format!("{commit:?}\n"));
+        let member = |member: &Member| {
+            let Member { engine, claims, .. } = member;
+            let backend = engine.backend_status(world.now);
+            format!("{:?} have {} bytes pending: {backend:?}\n", claims.keys(), engine.pending_bytes())
+        };
+        commits.chain(self.members.iter().map(member)).collect()
     }
 
     pub fn step(&mut self, world: &mut World) {

@@ -7,6 +7,7 @@ mod audit;
 mod backend;
 mod encoding;
 mod group;
+mod pieces;
 mod series;
 mod topic;
 
@@ -33,6 +34,9 @@ struct World {
     audit: Audit,
     commits_refused: bool,
     letters_refused: bool,
+    /// Only with tail sampling: each member's, and how often that was too little.
+    sampling_memory: Option<usize>,
+    overflows: u64,
 }
 
 struct Simulation {
@@ -42,6 +46,10 @@ struct Simulation {
 
 impl Simulation {
     fn new(signal: Signal, seed: u64) -> Self {
+        Self::sampling(signal, seed, None)
+    }
+
+    fn sampling(signal: Signal, seed: u64, sampling_memory: Option<usize>) -> Self {
         let mut world = World {
             now: Instant::now(),
             rng: fastrand::Rng::with_seed(seed),
@@ -50,7 +58,10 @@ impl Simulation {
             audit: Audit::default(),
             commits_refused: false,
             letters_refused: false,
+            sampling_memory,
+            overflows: 0,
         };
+        world.topic.schedule = sampling_memory.map(|_| Default::default());
         world.topic.has_tenants = seed.is_multiple_of(2);
         world.topic.signal = signal;
         let group = Group::new(&mut world);
@@ -58,11 +69,18 @@ impl Simulation {
     }
 
     fn step(&mut self, with_bad_records: bool) {
-        self.world.now += STEP;
-        if self.world.rng.bool() {
-            self.world.topic.write(&mut self.world.rng, with_bad_records);
-        }
+        self.write(with_bad_records);
         self.group.step(&mut self.world);
+    }
+
+    fn write(&mut self, with_bad_records: bool) {
+        let World { now, topic, rng, .. } = &mut self.world;
+        *now += STEP;
+        topic.millis += STEP.as_millis() as u64;
+        topic.write_due(rng, with_bad_records);
+        if rng.bool() {
+            topic.write(rng, with_bad_records);
+        }
     }
 
     fn inject_fault(&mut self) {
@@ -93,7 +111,7 @@ impl Simulation {
             self.step(false);
             self.group.has_committed(&ends)
         });
-        assert!(has_recovered, "no progress: the commits never reached {ends:?}");
+        assert!(has_recovered, "no progress: the commits never reached {ends:?}\n{}", self.group.describe(&self.world));
         self.world.audit.assert_nothing_lost(&self.world.topic, &ends);
     }
 }
@@ -110,17 +128,26 @@ impl Drop for Seed {
 }
 
 fn run(signal: Signal, seed: u64) -> Simulation {
+    run_faults(Simulation::new(signal, seed), seed)
+}
+
+fn run_faults(mut simulation: Simulation, seed: u64) -> Simulation {
     let _seed = Seed(seed);
-    let mut simulation = Simulation::new(signal, seed);
+    let signal = simulation.world.topic.signal;
     for _ in 0..FAULTS_PER_RUN {
         simulation.inject_fault();
+        // While no member runs, a backlog grows that is longer than the wait.
+        if simulation.world.sampling_memory.is_some() && simulation.world.rng.u8(..20) == 0 {
+            (0..150).for_each(|_| simulation.write(true));
+        }
         for _ in 0..simulation.world.rng.u32(..16) {
             simulation.step(true);
         }
     }
     simulation.heal();
-    // With one request at a time, verdicts come one after the other.
-    simulation.assert_recovers(if signal.is_ordered() { 10 * STEPS_TO_RECOVER } else { STEPS_TO_RECOVER });
+    // With one request at a time, verdicts come one after the other. So they do in a long backlog.
+    let is_slow = signal.is_ordered() || simulation.world.sampling_memory.is_some();
+    simulation.assert_recovers(if is_slow { 10 * STEPS_TO_RECOVER } else { STEPS_TO_RECOVER });
     simulation
 }
 
@@ -129,11 +156,23 @@ fn number_from(variable: &str) -> Option<u64> {
 }
 
 /// `SPANFERRY_SEED` is the first seed, and `SPANFERRY_FAULTS` says how long to go on.
-fn run_seeds(signal: Signal) {
+fn seeds() -> impl Iterator<Item = u64> {
     let first_seed = number_from("SPANFERRY_SEED").unwrap_or(1);
     let runs = number_from("SPANFERRY_FAULTS").unwrap_or(5000).div_ceil(FAULTS_PER_RUN);
-    for offset in 0..runs {
-        run(signal, first_seed.wrapping_add(offset));
+    (0..runs).map(move |offset| first_seed.wrapping_add(offset))
+}
+
+fn run_seeds(signal: Signal) {
+    seeds().for_each(|seed| _ = run(signal, seed));
+}
+
+#[test]
+fn the_guarantee_holds_under_faults_with_tail_sampling_which_keeps_the_same_spans_as_without_faults() {
+    for seed in seeds() {
+        let is_short_of_memory = seed % 4 < 2;
+        let memory = if is_short_of_memory { 12 << 10 } else { 1 << 20 };
+        let world = run_faults(Simulation::sampling(Signal::Traces, seed, Some(memory)), seed).world;
+        assert_eq!(world.overflows > 0, is_short_of_memory, "seed {seed}");
     }
 }
 

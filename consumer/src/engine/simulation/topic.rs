@@ -3,13 +3,14 @@
 use spanferry_schema::{Forwarded, Signal};
 
 use super::encoding::encode;
+use super::pieces::Schedule;
 
 pub const PARTITIONS: usize = 4;
 pub const TENANTS: u8 = 3;
 
 /// A span's ID. Its lowest bits say what the backend thinks of it.
 pub type SpanNumber = u64;
-const QUALITY_BITS: u32 = 2;
+pub const QUALITY_BITS: u32 = 2;
 const SPANS_PER_TRACE: u64 = 4;
 const GOOD: u64 = 0;
 /// Draws 400.
@@ -41,10 +42,13 @@ pub fn tenant(name: u8) -> Forwarded {
     Forwarded::new((name > 0).then_some(("tenant", &[b'0' + name][..]))).unwrap()
 }
 
+#[derive(Default)]
 pub struct Written {
     pub tenant: Forwarded,
     pub value: Vec<u8>,
+    /// Those that have to be delivered.
     pub spans: Vec<SpanNumber>,
+    pub millis: u64,
     /// Whether the record itself has to become a dead letter.
     pub is_flawed: bool,
     pub has_invalid_header: bool,
@@ -56,6 +60,9 @@ pub struct Topic {
     spans: u64,
     pub has_tenants: bool,
     pub signal: Signal,
+    pub millis: u64,
+    /// Only with tail sampling.
+    pub schedule: Option<Schedule>,
 }
 
 impl Topic {
@@ -64,15 +71,42 @@ impl Topic {
         self.spans << QUALITY_BITS | quality
     }
 
+    fn any_span(&mut self, rng: &mut fastrand::Rng, may_be_bad: bool) -> SpanNumber {
+        self.next_span(if may_be_bad && rng.u8(..100) == 0 { rng.u64(REJECTED..=OVERSIZED) } else { GOOD })
+    }
+
+    /// Starts a trace with the next step.
+    fn schedule_trace(&mut self, rng: &mut fastrand::Rng, may_be_bad: bool) {
+        self.spans = (self.spans + 1).next_multiple_of(SPANS_PER_TRACE) - 1;
+        let spans = [(); SPANS_PER_TRACE as usize].map(|()| self.any_span(rng, may_be_bad));
+        let tenant = if self.has_tenants { rng.u8(..TENANTS) } else { 0 };
+        let slot = (self.millis + super::STEP.as_millis() as u64, rng.usize(..PARTITIONS), tenant);
+        self.schedule.as_mut().unwrap().add(&spans, slot, rng);
+    }
+
+    /// Writes the pieces whose time has come.
+    pub fn write_due(&mut self, rng: &mut fastrand::Rng, may_be_bad: bool) {
+        let Some(schedule) = &mut self.schedule else { return };
+        for ((millis, partition, name), mut spans) in schedule.take_due(self.millis) {
+            let is_flawed = may_be_bad && rng.u8(..50) == 0;
+            let all = spans.iter().copied().chain(is_flawed.then_some(0));
+            let value = all.flat_map(|span| encode(self.signal, span, 0)).collect();
+            spans.retain(|span| schedule.kept.contains(span));
+            let record = Written { tenant: tenant(name), value, spans, millis, is_flawed, ..Written::default() };
+            self.partitions[partition].push(record);
+        }
+    }
+
     pub fn write(&mut self, rng: &mut fastrand::Rng, may_be_bad: bool) {
+        if self.schedule.is_some() {
+            return (0..3).for_each(|_| self.schedule_trace(rng, may_be_bad));
+        }
         let tenant = tenant(if self.has_tenants { rng.u8(..TENANTS) } else { 0 });
-        let mut record =
-            Written { tenant, value: Vec::new(), spans: Vec::new(), is_flawed: false, has_invalid_header: false };
+        let mut record = Written { tenant, ..Written::default() };
         // A record of metrics has one resource, which decides its partition. Others have several, which merging reorders.
         let only_resource = self.signal.is_ordered().then(|| rng.u8(..2 * PARTITIONS as u8));
         for _ in 0..rng.u8(1..6) {
-            let quality = if may_be_bad && rng.u8(..100) == 0 { rng.u64(REJECTED..=OVERSIZED) } else { GOOD };
-            let span = self.next_span(quality);
+            let span = self.any_span(rng, may_be_bad);
             record.value.extend(encode(self.signal, span, only_resource.unwrap_or_else(|| rng.u8(..3))));
             record.spans.push(span);
         }
@@ -94,13 +128,7 @@ impl Topic {
     pub fn write_poison(&mut self, partition: usize) -> SpanNumber {
         let spans = [GOOD, POISON, GOOD].map(|quality| self.next_span(quality));
         let value = spans.iter().flat_map(|&span| encode(self.signal, span, partition as u8)).collect();
-        self.partitions[partition].push(Written {
-            tenant: tenant(0),
-            value,
-            spans: spans.into(),
-            is_flawed: false,
-            has_invalid_header: false,
-        });
+        self.partitions[partition].push(Written { value, spans: spans.into(), ..Written::default() });
         spans[1]
     }
 
