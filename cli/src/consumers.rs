@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::bail;
+use anyhow::{bail, ensure};
 use spanferry_buffer::{Meter, kafka};
-use spanferry_consumer::{Consumer, Crashed, Settings};
+use spanferry_consumer::sampling::TailSampling;
+use spanferry_consumer::{CatchUp, Consumer, Crashed, Settings};
 use spanferry_schema::{LogThrottle, PerSignal, Signal};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
@@ -26,6 +27,8 @@ pub struct Plan {
     pub settings: Settings,
     pub selection: Selection,
     pub backends: PerSignal<Vec<Backend>>,
+    /// By group.
+    pub sampling: BTreeMap<String, TailSampling>,
 }
 
 pub struct Consumers {
@@ -45,6 +48,10 @@ impl Consumers {
 
     pub fn of_kafka(plan: Plan, stop: &CancellationToken) -> anyhow::Result<Self> {
         let mut consumers = Self::new(stop);
+        ensure!(
+            plan.sampling.is_empty() || plan.settings.catch_up == CatchUp::Ordered,
+            "--tail-sampling needs the records in order, so it cannot go with --catch-up live-first; leave out one"
+        );
         let group = &plan.settings.group;
         let lacks_group =
             |backends: &[Backend]| backends.len() > 1 && backends.iter().all(|backend| backend.group != *group);
@@ -66,7 +73,8 @@ impl Consumers {
             let (Buffer::Disk(disk), [backend]) = (buffer, &plan.backends[signal][..]) else {
                 bail!("several backends need --brokers, since each gets a consumer group")
             };
-            let delivery = plan.settings.delivery.clone();
+            let mut delivery = plan.settings.delivery.clone();
+            delivery.tail_sampling = plan.sampling.get(&backend.group).cloned();
             let start =
                 || Consumer::start_on_disk(disk.clone(), &data.dead_letters(signal), delivery, backend.storer.clone());
             let consumer = log_span(signal, &[]).in_scope(start)?;
@@ -89,6 +97,7 @@ impl Consumers {
             settings.topic = topic.into();
             settings.group.clone_from(group);
             settings.delivery.signal = signal;
+            settings.delivery.tail_sampling = plan.sampling.get(group).cloned();
             settings.records.encoding.take_if(|encoding| !encoding.carries(signal));
             // Each topic's consumer is a member of the group by itself, and two with one ID would fence each other.
             if let Some(id) =

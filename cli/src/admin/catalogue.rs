@@ -18,10 +18,10 @@ pub type Metric = (&'static str, Kind, &'static str, &'static str);
 const DEAD_LETTER_REASONS: &str =
     "reason: undecodable, invalid, rejected, too_large, poison, partial, and for metrics, out_of_order";
 const STALL_CAUSES: &str = "cause: partition_unavailable, writes_refused, spool_unreadable, partition_unreadable, \
-    commits_refused, dead_letters_unwritable";
+    commits_refused, dead_letters_unwritable, kept_unreadable";
 
 #[rustfmt::skip]
-pub const SECTIONS: [(&str, &[Metric]); 4] = [
+pub const SECTIONS: [(&str, &[Metric]); 5] = [
     ("Every process", &[
         ("kafka_up", Gauge, "", "1 while Kafka can be used. At 0, the lag figures are the last known. Absent from `run` without brokers."),
         ("stalled", Gauge, STALL_CAUSES, "1 while some spans are safe but do not move. The status page has the details. Absent from `lag --serve`."),
@@ -47,8 +47,8 @@ pub const SECTIONS: [(&str, &[Metric]); 4] = [
         ("spool_set_aside_total", Counter, "reason: damaged, too_large, refused", "Times that something was set aside."),
     ]),
     ("`consume` and `run`, for their own partitions, and `lag --serve`, for all", &[
-        ("consumer_lag_records", Gauge, "partition", "Records after the group's commit."),
-        ("consumer_lag_seconds", Gauge, "partition", "The age of the oldest undelivered record."),
+        ("consumer_lag_records", Gauge, "partition", "Records after the group's commit, less those that tail sampling holds."),
+        ("consumer_lag_seconds", Gauge, "partition", "The age of the oldest undelivered record, less tail sampling's wait."),
         ("retention_headroom_seconds", Gauge, "partition", "Time until retention may delete it. Absent if it never would."),
         ("consumer_drain_seconds", Gauge, "", "Time until the backlog is gone. Infinite while it is not shrinking."),
     ]),
@@ -72,6 +72,13 @@ pub const SECTIONS: [(&str, &[Metric]); 4] = [
         ("backend_requests_total", Counter, "outcome: ok, throttled, failed", "Requests to the backend."),
         ("backend_request_duration_seconds", Histogram, "", "How long the backend took to answer."),
         ("delivery_delay_seconds", Histogram, "", "From when a request's first record was written to Kafka until the backend had it."),
+    ]),
+    ("`consume` and `run` with `--tail-sampling`", &[
+        ("sampling_traces_total", Counter, "decision: kept, dropped, kept_late; policy", "Decisions, by the first policy that kept the trace or the one that dropped it. The policy is empty if none matched, or if a late span changed the decision."),
+        ("sampling_spans_total", Counter, "decision: kept, dropped, kept_late, dropped_late", "Spans by their fate. Late ones came after their trace's decision."),
+        ("sampling_open_traces", Gauge, "", "Traces that are being waited for."),
+        ("sampling_memory_bytes", Gauge, "", "What counts against --tail-sampling-memory."),
+        ("sampling_overflows_total", Counter, "", "Times that a partition had more open traces than fit, so that records were read once more."),
     ]),
 ];
 

@@ -3,6 +3,7 @@
 use parking_lot::Mutex;
 use spanferry_buffer::Meter;
 use spanferry_buffer::kafka::COMPACTED;
+use spanferry_consumer::sampling::{PolicyTally, Tally};
 use spanferry_consumer::{BackendStatus, Snapshot, Stall, Status};
 use spanferry_schema::Signal;
 use spanferry_web::format::capitalized;
@@ -126,6 +127,7 @@ impl Process for Groups {
         let worst = self.snapshots().max_by_key(|(_, snapshot)| (snapshot.backend.down, snapshot.backlog.records()));
         let (member, snapshot) = worst.unzip();
         let Snapshot { backlog, backend, .. } = snapshot.unwrap_or_default();
+        let sampling = self.snapshots().find_map(|(member, snapshot)| Some((member.name(), snapshot.sampling?)));
         let mut overview = backlog::overview("consumer", items, &backlog, self.buffer_error().as_deref());
         let mut notice = backend_notice(signal, &backend);
         match member {
@@ -147,6 +149,8 @@ impl Process for Groups {
         }
         overview.flow.push(counters.figure("Delivered", "spans_delivered_total"));
         overview.figures.push(backend_figure(items, &backend));
+        overview.figures.extend(sampling.as_ref().map(sampling_figure));
+        overview.tables.extend(sampling.as_ref().map(policy_table));
         overview.figures.push(Figure::new(
             "Dead letters",
             count(counters.total("dead_letters_total")),
@@ -157,6 +161,24 @@ impl Process for Groups {
         overview.tables.push(("Dead letters", counters.by_reason(&columns)));
         overview
     }
+}
+
+/// With several backends that sample, it is the first one's, and says so.
+fn sampling_figure((name, tally): &(String, Tally)) -> Figure {
+    let decided = tally.kept.traces + tally.dropped.traces;
+    let detail = format!("of {} traces kept, {} open", count(decided as f64), count(tally.open_traces as f64));
+    let detail = if name.is_empty() { detail } else { format!("{detail}, for {name}") };
+    Figure::new("Tail sampling", count(tally.kept.traces as f64), detail)
+}
+
+fn policy_table((_, tally): &(String, Tally)) -> (&'static str, Vec<Vec<String>>) {
+    let row = |policy: &PolicyTally| {
+        let effect = if policy.is_drop { "drops" } else { "keeps" };
+        let [matched, decided] = [policy.matched, policy.decided].map(|volume| count(volume.traces as f64));
+        vec![policy.name.clone(), effect.into(), matched, decided]
+    };
+    let header = ["Policy", "Effect", "Traces matched", "Traces decided"].map(String::from).into();
+    ("Tail sampling", [header].into_iter().chain(tally.policies.iter().map(row)).collect())
 }
 
 fn state(backend: &BackendStatus) -> &'static str {

@@ -16,12 +16,18 @@ fn is_in_name(c: char) -> bool {
     c.is_ascii_alphanumeric() || "._-".contains(c)
 }
 
+/// Takes the group off a value that starts with `GROUP=`.
+pub fn split_group(text: &str) -> (Option<&str>, &str) {
+    match text.split_once('=') {
+        Some((group, rest)) if !group.is_empty() && group.chars().all(is_in_name) => (Some(group), rest),
+        _ => (None, text),
+    }
+}
+
 pub fn parse(values: &[String]) -> Vec<Target<'_>> {
-    let one = |text| match str::split_once(text, '=') {
-        Some((group, url)) if !group.is_empty() && group.chars().all(is_in_name) => {
-            Target { group: Some(group), url: BackendUrl::parse(url) }
-        }
-        _ => Target { group: None, url: BackendUrl::parse(text) },
+    let one = |text| {
+        let (group, url) = split_group(text);
+        Target { group, url: BackendUrl::parse(url) }
     };
     values.iter().map(|value| value.trim()).filter(|value| !value.is_empty()).map(one).collect()
 }

@@ -2,7 +2,8 @@ use spanferry_schema::Signal;
 
 use crate::admin::{Admin, Site};
 use crate::args::{
-    BackendArgs, DeliveryArgs, GroupArgs, ReaderArgs, RecordArgs, RetentionArgs, ServiceArgs, SignalsArgs,
+    BackendArgs, DeliveryArgs, GroupArgs, ReaderArgs, RecordArgs, RetentionArgs, SamplingArgs, SamplingMemoryArgs,
+    ServiceArgs, SignalsArgs,
 };
 use crate::consumers::{Consumers, Plan};
 use crate::shutdown;
@@ -23,6 +24,10 @@ pub struct Args {
     #[command(flatten)]
     delivery: DeliveryArgs,
     #[command(flatten)]
+    sampling: SamplingArgs,
+    #[command(flatten)]
+    sampling_memory: SamplingMemoryArgs,
+    #[command(flatten)]
     records: RecordArgs,
     #[command(flatten)]
     service: ServiceArgs,
@@ -38,8 +43,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     args.backend.check_all_used(&signals)?;
     let backends = args.backend.open_all(&signals, &args.source.group, None)?;
     let selection = args.signals.select(&args.source.kafka, &signals)?;
+    let sampling = args.sampling.for_backends(&backends.by_signal[Signal::Traces], &args.sampling_memory)?;
     let store = args.retention.enforce(&backends);
-    let plan = Plan { settings, selection, backends: backends.by_signal };
+    let plan = Plan { settings, selection, backends: backends.by_signal, sampling };
     let subject = plan.describe();
     let consumers = Consumers::of_kafka(plan, &stop)?;
     let processes = signals.iter().map(|&signal| (signal, consumers.groups(signal) as _)).collect();

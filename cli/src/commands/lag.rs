@@ -153,6 +153,10 @@ impl Monitor {
         rows.push(vec!["all".into(), String::new(), String::new(), backlog.records().to_string(), age, headroom]);
         output::table(out, &rows)?;
         writeln!(out, "\nTime to drain: {}", output::time_to_drain(backlog))?;
+        let held: i64 = backlog.partitions.iter().map(PartitionLag::held_for_sampling).sum();
+        if held > 0 {
+            writeln!(out, "Tail sampling holds {held} more records after the commits, which are no lag.")?;
+        }
         if backlog.partitions.iter().all(|lag| lag.committed.is_none()) {
             writeln!(out, "Group {group} has committed nothing on {topic}; check --group if that is a surprise.")?;
         }
@@ -190,7 +194,7 @@ fn to_json(signal: Signal, topic: &str, group: &str, backlog: &Backlog) -> Value
         json!({
             "partition": lag.partition, "oldest": lag.oldest, "committed": lag.committed, "end": lag.end,
             "lag_records": lag.records(), "lag_seconds": seconds(lag.age), "headroom_seconds": seconds(lag.headroom),
-            "delivered_ahead": lag.delivered_ahead,
+            "delivered_ahead": lag.delivered_ahead, "held_for_sampling": lag.held_for_sampling(),
         })
     };
     json!({

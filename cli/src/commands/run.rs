@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use crate::admin::{Admin, CombinedProcess, Site};
 use crate::args::{
     BackendArgs, DataArgs, DeliveryArgs, GroupArgs, ReaderArgs, ReceiverArgs, RecordArgs, RetentionArgs, RouteArgs,
-    ServiceArgs, SignalsArgs, SpanMetricsArgs, WriterArgs, optional,
+    SamplingArgs, SamplingMemoryArgs, ServiceArgs, SignalsArgs, SpanMetricsArgs, WriterArgs, optional,
 };
 use crate::consumers::{Consumers, Plan};
 use crate::receivers::Receivers;
@@ -28,6 +28,10 @@ pub struct Args {
     retention: RetentionArgs,
     #[command(flatten)]
     delivery: DeliveryArgs,
+    #[command(flatten)]
+    sampling: SamplingArgs,
+    #[command(flatten)]
+    sampling_memory: SamplingMemoryArgs,
     #[command(flatten)]
     source: GroupArgs,
     #[command(flatten)]
@@ -59,14 +63,19 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let signals = args.signals.signals_or(default);
     args.backend.check_all_used(&signals)?;
     let backends = args.backend.open_all(&signals, &args.source.group, Some(&data))?;
+    let sampling = args.sampling.for_backends(&backends.by_signal[Signal::Traces], &args.sampling_memory)?;
     let store = args.retention.enforce(&backends);
     let forward_headers = args.routes.forwarded_with(&args.records.forward_header);
     let mut settings = args.reader.settings(&args.source, args.delivery.settings()?)?;
     settings.delivery.shutdown_timeout = args.service.shutdown_timeout;
     settings.records.forward_headers.clone_from(&forward_headers);
     let selection = args.signals.select(&args.source.kafka, &signals)?;
-    let plan =
-        Plan { settings, selection: writers::with_routed(&selection, &args.routes)?, backends: backends.by_signal };
+    let plan = Plan {
+        settings,
+        selection: writers::with_routed(&selection, &args.routes)?,
+        backends: backends.by_signal,
+        sampling,
+    };
 
     // One folder in both modes, so that what the buffer holds goes to Kafka as a spool once there are brokers.
     let spool = Spool { folder: &data.buffer(), bytes: args.writer.spool_size as u64 };

@@ -10,7 +10,7 @@ use spanferry_consumer::lag::LagProbe;
 use spanferry_schema::{Batch, Signal};
 use tokio::runtime::Handle;
 
-use crate::args::{BackendArgs, GroupArgs, SignalsArgs, TopicArgs, flag_for, switch};
+use crate::args::{BackendArgs, GroupArgs, SamplingArgs, SignalsArgs, TopicArgs, flag_for, switch};
 use crate::output::{self, printable};
 use crate::topics::Selection;
 
@@ -30,6 +30,8 @@ pub struct Args {
     topic: TopicArgs,
     #[command(flatten)]
     backend: BackendArgs,
+    #[command(flatten)]
+    sampling: SamplingArgs,
 }
 
 #[derive(Default)]
@@ -214,6 +216,10 @@ fn check(args: &Args) -> anyhow::Result<()> {
     let configure = || anyhow::Ok((args.source.kafka.settings()?, args.signals.select(&args.source.kafka, &signals)?));
     let configured = configure();
     report.judge("configuration", configured.as_ref().map(|_| "is valid").map_err(|error| format!("{error:#}")));
+    match args.sampling.check() {
+        Ok(0) => {}
+        files => report.judge("tail sampling", files.map(|_| "is valid").map_err(|error| format!("{error:#}"))),
+    }
     if let Ok((kafka, selection)) = configured
         && let Err(error) = check_topics(args, &kafka, &selection, &mut report)
     {

@@ -1,3 +1,5 @@
+mod dry_run;
+
 use std::fmt;
 use std::io::{Write, stderr, stdout};
 use std::ops::Range;
@@ -10,7 +12,9 @@ use spanferry_consumer::replay::{Replay, TraceSearch};
 use spanferry_schema::{Signal, TraceId};
 use tokio::runtime::Handle;
 
-use crate::args::{BackendArgs, DeliveryArgs, GroupArgs, OneSignalArgs, PartitionerArgs, RecordArgs, moment, switch};
+use crate::args::{
+    BackendArgs, DeliveryArgs, GroupArgs, OneSignalArgs, PartitionerArgs, RecordArgs, SamplingArgs, moment, switch,
+};
 use crate::output::count;
 use crate::shutdown;
 
@@ -23,12 +27,16 @@ pub struct Args {
     /// Up to when, in the same way [default: now]
     #[arg(long, value_name = "TIME", value_parser = moment)]
     until: Option<SystemTime>,
-    /// Deliver only this trace, from all that Kafka retains unless --since is given; repeat it
+    /// Deliver only this trace, whatever tail sampling says of it, from all that Kafka retains unless --since is given;
+    /// repeat it
     #[arg(long, value_name = "ID", value_delimiter = ',', value_parser = trace_id)]
     trace: Vec<TraceId>,
     /// Look for those traces in every partition: for a topic that has gained partitions, or has other keys or none
     #[arg(long, value_parser = switch())]
     all_partitions: bool,
+    /// Deliver nothing, and show what each policy of --tail-sampling would keep of the time range
+    #[arg(long, value_parser = switch())]
+    dry_run: bool,
     #[command(flatten)]
     partitioner: PartitionerArgs,
     #[command(flatten)]
@@ -39,6 +47,8 @@ pub struct Args {
     backend: BackendArgs,
     #[command(flatten)]
     delivery: DeliveryArgs,
+    #[command(flatten)]
+    sampling: SamplingArgs,
     #[command(flatten)]
     records: RecordArgs,
 }
@@ -108,7 +118,16 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     settings.delivery = args.delivery.settings()?;
     settings.delivery.signal = signal;
     settings.records = args.records.reading(signal);
-    let backend = args.backend.open_one(signal, &args.source.group)?.storer;
+    let is_range_of_traces = search.is_none() && signal == Signal::Traces;
+    let backend = (!args.dry_run).then(|| args.backend.open_one(signal, &args.source.group)).transpose()?;
+    let group = backend.as_ref().map_or(&args.source.group, |backend| &backend.group);
+    settings.delivery.tail_sampling = if is_range_of_traces { args.sampling.for_group(group)? } else { None };
+    let is_sampled = settings.delivery.tail_sampling.is_some();
+    ensure!(
+        is_range_of_traces || !args.dry_run,
+        "--dry-run is for a time range of traces; leave out --trace and --signal"
+    );
+    ensure!(is_sampled || !args.dry_run, "--dry-run needs a file for the group {group}; give --tail-sampling FILE");
     let stop = shutdown::on_signal()?;
     let work = move || {
         let replay = Replay::plan_search(settings, period, search)?;
@@ -120,9 +139,16 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         }
         let style = ProgressStyle::with_template("{wide_bar} {human_pos}/{human_len} records, {eta} left")?;
         let bar = ProgressBar::new(replay.records()).with_style(style);
-        let replayed = replay.run(backend, &Handle::current(), &stop, |done| bar.set_position(done))?;
+        let Some(backend) = backend else {
+            let tally = replay.dry_run(&stop, |done| bar.set_position(done))?;
+            bar.finish_and_clear();
+            ensure!(!stop.is_cancelled(), "interrupted before the end of the range");
+            return Ok(dry_run::print(&mut stdout(), &tally)?);
+        };
+        let replayed = replay.run(backend.storer, &Handle::current(), &stop, |done| bar.set_position(done))?;
         bar.finish_and_clear();
-        writeln!(stdout(), "delivered {} {}", count(replayed.spans as f64), signal.items())?;
+        let which = if is_sampled { ", of the traces that tail sampling keeps" } else { "" };
+        writeln!(stdout(), "delivered {} {}{which}", count(replayed.spans as f64), signal.items())?;
         if replayed.unreadable > 0 {
             writeln!(
                 stderr(),
