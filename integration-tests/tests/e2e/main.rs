@@ -50,6 +50,7 @@ mod replay_traces;
 mod restarts;
 mod rules;
 mod rules_secrets;
+mod sampling;
 mod sampling_collector;
 mod sdk_signals;
 mod security;

@@ -9,6 +9,7 @@ use prost::Message;
 use serde_json::json;
 use spanferry_integration_tests::backend::Backend;
 use spanferry_integration_tests::client::{self, PROTOBUF};
+use spanferry_integration_tests::pipeline::Pipeline;
 use spanferry_integration_tests::{PATIENCE, Request, corpus};
 use spanferry_sampling::{Policies, Summarizer, Summary, write_thresholds};
 use spanferry_schema::edit::fields;
@@ -33,6 +34,19 @@ fn each_policy_keeps_what_the_collector_keeps_of_the_capture() {
     let mut files = files("capture");
     files.push(example());
     compare(&files, &capture, false);
+}
+
+/// The other tests ask the policies directly. This one goes through Kafka and both readings.
+#[test]
+fn the_example_keeps_the_same_of_the_capture_in_a_pipeline() {
+    let Some(capture) = corpus::capture() else { return };
+    let pipeline = Pipeline::shared();
+    pipeline.gateway(&[]).send_encoded(&capture);
+    let backend = Backend::start();
+    let file = pipeline.write_file("example.yaml", example().1.replace("decision_wait: 30s", "decision_wait: 10m"));
+    assert!(pipeline.run(&["replay", "--since", "1h", "--tail-sampling", &file, "--backend", &backend.url()]).success);
+    let theirs = kept_by_collector(&[example()], &capture, false).remove(0);
+    assert!(!theirs.is_empty() && spans(&parse(&backend.take_bodies())) == theirs);
 }
 
 /// The capture has no `tracestate`, no health check and few odd values.
