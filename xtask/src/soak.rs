@@ -33,6 +33,7 @@ pub fn run(parts: &[&str]) -> Result<()> {
             "chaos" => {
                 chaos(&["chaos", "--seed", "4", "--faults", "300", "--brokers", "1"])?;
                 chaos(&["chaos", "--seed", "5", "--faults", "100", "--brokers", "3", "--catch-up", "live-first"])?;
+                chaos(&["chaos", "--seed", "6", "--faults", "100", "--brokers", "1", "--tail-sampling"])?;
             }
             _ => bail!("unknown part `{part}`; choose from {}", PARTS.join(", ")),
         }

@@ -13,6 +13,25 @@ pub struct Outcome {
     /// How many of each kind.
     pub kinds: BTreeMap<String, usize>,
     pub accounts: Vec<Account>,
+    /// Only with tail sampling. The account of traces is then of the spans that a calm run keeps.
+    pub sampled: Option<Sampled>,
+}
+
+/// The acknowledged spans that a calm run does not keep.
+pub struct Sampled {
+    pub dropped: usize,
+    /// Those of them that were delivered all the same.
+    pub delivered: usize,
+}
+
+impl Sampled {
+    pub(super) fn take_out(acknowledged: &mut ItemSet, kept: &ItemSet, world: &World) -> Self {
+        let mut dropped = acknowledged.only(Signal::Traces);
+        dropped.remove(kept);
+        acknowledged.remove(&dropped);
+        let delivered = Audit::new(&dropped, &world.backend.received(), &ItemSet::default()).delivered;
+        Self { dropped: dropped.len(), delivered }
+    }
 }
 
 /// What became of one signal.
@@ -77,13 +96,17 @@ impl Account {
 
 impl Outcome {
     pub fn passed(&self) -> bool {
-        self.accounts.iter().all(Account::passed)
+        let is_as_calm = self.sampled.as_ref().is_none_or(|sampled| sampled.dropped > 0 && sampled.delivered == 0);
+        is_as_calm && self.accounts.iter().all(Account::passed)
     }
 }
 
 impl fmt::Display for Outcome {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "faults {} {:?}", self.faults, self.kinds)?;
+        if let Some(Sampled { dropped, delivered }) = self.sampled {
+            write!(f, "\nspans that a calm run samples out {dropped}, of which delivered {delivered}")?;
+        }
         self.accounts.iter().try_for_each(|account| write!(f, "\n{account}"))
     }
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::sampling::Delays;
 use super::scripts::{OVERSIZED, POISON, REJECTED, TENANT};
 use crate::audit::ItemSet;
 use crate::generator::{self, MetricsGenerator};
@@ -68,10 +69,15 @@ pub struct Traffic(Vec<Load>);
 
 impl Traffic {
     /// 1,000 spans, 500 log records and 500 data points a second.
-    pub fn start(gateway: &Node, spoiler: &Spoiler) -> Self {
+    pub fn start(gateway: &Node, spoiler: &Spoiler, is_in_pieces: bool) -> Self {
         let spans = || {
             let spoiler = spoiler.clone();
-            move || spoiler.spans()
+            let mut delays = is_in_pieces.then(Delays::default);
+            move || {
+                let mut request = spoiler.spans();
+                delays.iter_mut().for_each(|delays| delays.apply(&mut request));
+                request
+            }
         };
         let logs = || {
             let spoiler = spoiler.clone();

@@ -12,6 +12,7 @@ use super::fault::{Blow, Fault, Peer};
 use super::losses::Harmed;
 use super::network::{self, Direction, Host};
 use super::scripts::{self, TENANT};
+use super::{Mode, sampling};
 use crate::audit::ItemSet;
 use crate::backend::{Backend, Reply};
 use crate::pipeline::{Node, Pipeline, start_kafka};
@@ -43,7 +44,7 @@ pub struct World {
 }
 
 impl World {
-    pub fn start(brokers: usize, catch_up: &str) -> Self {
+    pub fn start(brokers: usize, mode: Mode<'_>) -> Self {
         let has_lone_partition = brokers == 1 && network::is_own();
         let options = Options { controllers: brokers, ..Options::brokers(brokers + usize::from(has_lone_partition)) };
         let brokers = options.ports.len();
@@ -70,7 +71,11 @@ impl World {
         let grpc_url = format!("grpc://{}", loopback(balancer.port));
         let http_url = backend.url();
         let forward = ["--forward-header", TENANT.0];
-        let delivery = ["--catch-up", catch_up, "--poison-after", "3s", "--backend-timeout", "3s"];
+        let (flag, value) = match mode {
+            Mode::CatchUp(order) => ("--catch-up", order.to_owned()),
+            Mode::Sampled => ("--tail-sampling", pipeline.write_file("sampling.yaml", sampling::FILE)),
+        };
+        let delivery = [flag, &value, "--poison-after", "3s", "--backend-timeout", "3s"];
         let (gateway, consumers) = if pipeline.is_local() {
             (pipeline.run_all(&[&delivery[..], &forward, &["--backend", &grpc_url]].concat()), Vec::new())
         } else {

@@ -1,9 +1,9 @@
 use std::time::Duration;
 
-use spanferry_integration_tests::chaos;
+use spanferry_integration_tests::chaos::{self, Mode};
 
 fn short_run(seed: u64, brokers: usize, catch_up: &str) {
-    let outcome = chaos::run(seed, Duration::from_secs(45), 5, brokers, catch_up);
+    let outcome = chaos::run(seed, Duration::from_secs(45), 5, brokers, Mode::CatchUp(catch_up));
     println!("{outcome}");
     assert!(outcome.passed() && outcome.faults >= 5, "{outcome}");
 }

@@ -7,7 +7,7 @@ mod snippet;
 use std::time::Duration;
 
 use clap::Parser;
-use spanferry_integration_tests::chaos;
+use spanferry_integration_tests::chaos::{self, Mode};
 
 #[derive(Parser)]
 #[command(name = "cargo xtask", bin_name = "cargo xtask")]
@@ -32,6 +32,9 @@ enum Command {
         /// The consumers' mode
         #[arg(long, default_value = "ordered", value_parser = ["ordered", "live-first"])]
         catch_up: String,
+        /// Send traces in pieces, sample them, and compare what is kept with a calm run; needs Kafka, in order
+        #[arg(long, conflicts_with = "catch_up")]
+        tail_sampling: bool,
     },
     /// Measure Spanferry beside the OpenTelemetry Collector; all parts take about 40 minutes and 12 GB of memory
     Bench(bench::Args),
@@ -42,9 +45,11 @@ enum Command {
 fn main() -> anyhow::Result<()> {
     match Command::parse() {
         Command::Drill => drill::run(),
-        Command::Chaos { seed, minutes, faults, brokers, catch_up } => {
+        Command::Chaos { seed, minutes, faults, brokers, catch_up, tail_sampling } => {
+            anyhow::ensure!(brokers > 0 || !tail_sampling, "the calm run needs a topic to read; give --brokers 1 or 3");
+            let mode = if tail_sampling { Mode::Sampled } else { Mode::CatchUp(&catch_up) };
             chaos::network::enter_own()?;
-            let outcome = chaos::run(seed, Duration::from_secs(minutes * 60), faults.into(), brokers.into(), &catch_up);
+            let outcome = chaos::run(seed, Duration::from_secs(minutes * 60), faults.into(), brokers.into(), mode);
             println!("{outcome}");
             anyhow::ensure!(outcome.passed(), "the guarantee was broken");
             Ok(())
