@@ -7,6 +7,7 @@ mod floor;
 mod latency;
 mod recovery;
 mod rules;
+mod sampling;
 mod scale;
 mod signals;
 mod split;
@@ -59,6 +60,8 @@ enum Part {
     Signals,
     /// Ingesting the main workload without rules, and with rules that match nothing
     Rules,
+    /// Tail sampling that keeps a tenth of the main workload, and the memory of a million open traces
+    Sampling,
     /// Acknowledgement and end-to-end latency at a fixed rate
     Latency,
     /// Draining into a backend that takes 20 ms per request
@@ -139,6 +142,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     }
     if wanted(Part::Rules) {
         rules::run(&bench, &main);
+    }
+    if wanted(Part::Sampling) {
+        sampling::run(&bench, &main);
     }
     if wanted(Part::Latency) {
         latency::run(&bench, &main.head(50_000));
