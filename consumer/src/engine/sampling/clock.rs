@@ -8,8 +8,8 @@ pub type Millis = i64;
 
 /// A record is stamped before it can be read. Time at a partition's end stays this far behind, for those on their way.
 pub const END_MARGIN: Duration = Duration::from_secs(2);
-const MARK_INTERVAL: Millis = 500;
-/// Reached by a commit that stands still for long. With fewer marks, a new owner only starts further back.
+const LEAST_MARK_INTERVAL: Millis = 500;
+/// Beyond this, marks are set further apart, so that a new owner starts a little further back.
 const MOST_MARKS: usize = 4096;
 
 pub fn millis(duration: Duration) -> Millis {
@@ -42,6 +42,8 @@ pub struct LogClock {
     /// taken from this machine, so it does not matter if its own clock is wrong.
     anchor: Option<(Millis, Instant)>,
     marks: VecDeque<Mark>,
+    /// How often the interval between marks is doubled.
+    doublings: u32,
 }
 
 impl LogClock {
@@ -49,8 +51,7 @@ impl LogClock {
     pub fn record(&mut self, offset: i64, written: Option<Millis>, is_marked: bool, now: Instant) {
         let Reading { time, last_record } = self.reading;
         let written = written.unwrap_or(0);
-        let is_due = |last: &Mark| written > time && written >= last.reached + MARK_INTERVAL;
-        if is_marked && self.marks.back().is_none_or(is_due) {
+        if is_marked && (written > time || self.marks.is_empty()) {
             self.mark(Mark { offset, before: last_record, reached: written });
         }
         let time = time.max(written);
@@ -60,9 +61,15 @@ impl LogClock {
         }
     }
 
+    /// Sets it, unless the last one is too near.
     fn mark(&mut self, mark: Mark) {
+        let interval = LEAST_MARK_INTERVAL << self.doublings;
+        if self.marks.back().is_some_and(|last| mark.reached < last.reached + interval) {
+            return;
+        }
         if self.marks.len() == MOST_MARKS {
             self.marks = self.marks.iter().copied().step_by(2).collect();
+            self.doublings = (self.doublings + 1).min(u32::BITS);
         }
         self.marks.push_back(mark);
     }
@@ -76,11 +83,11 @@ impl LogClock {
     pub fn end_reached(&mut self, end: i64, is_marked: bool, at: Instant) {
         let Some(projected) = self.projected(at) else { return };
         self.reading.time = self.reading.time.max(projected - millis(END_MARGIN));
-        if is_marked {
-            if self.marks.back().is_some_and(|last| last.offset == end) {
-                self.marks.pop_back();
-            }
-            self.mark(Mark { offset: end, before: self.reading.last_record, reached: self.reading.time });
+        let mark = Mark { offset: end, before: self.reading.last_record, reached: self.reading.time };
+        match self.marks.back_mut() {
+            _ if !is_marked => {}
+            Some(last) if last.offset == end => *last = mark,
+            _ => self.mark(mark),
         }
     }
 
@@ -92,10 +99,37 @@ impl LogClock {
         while self.marks.get(1).is_some_and(is_old_enough) {
             self.marks.pop_front();
         }
+        if self.marks.len() < MOST_MARKS / 4 {
+            self.doublings = 0;
+        }
         self.marks.front().map(|mark| mark.offset)
     }
 
     pub fn bytes(&self) -> usize {
         self.marks.capacity() * size_of::<Mark>()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// As the disk reader does, it finds the end after every record.
+    #[test]
+    fn the_commit_keeps_up_however_many_records_a_wait_holds() {
+        for (millis_apart, remembered_for) in [(1, 90_000), (200, 6 * 3_600_000)] {
+            let mut clock = LogClock::default();
+            let start = Instant::now();
+            let records = 3 * remembered_for / millis_apart;
+            let mut needed_from = None;
+            for offset in 0..records {
+                let now = start + Duration::from_millis((offset * millis_apart) as u64);
+                clock.record(offset, Some(1_000_000 + offset * millis_apart), true, now);
+                clock.end_reached(offset + 1, true, now);
+                needed_from = clock.needed_from(offset, remembered_for);
+            }
+            let held_for = (records - needed_from.unwrap()) * millis_apart;
+            assert!((remembered_for..remembered_for * 21 / 20).contains(&held_for), "{held_for} ms");
+        }
     }
 }
