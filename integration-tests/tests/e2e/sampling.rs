@@ -212,15 +212,16 @@ fn kept_spans_that_wait_neither_keep_the_buffer_full_nor_are_judged_again() {
     for piece in pieces(&request) {
         assert!(client::post(&all.url(), &[PROTOBUF, ("tenant", "acme")], piece.encode_to_vec()).is_acknowledgement());
     }
-    let kept = failed(&request);
-    let load = Load::with(&all.url(), 5000, |_| {});
-    eventually("it has taken twice what it holds", || load.acknowledged() > 60_000);
-    let others = load.stop();
+    let mut kept = failed(&request);
+    // One span that passes shows that the backend is up. All the rest is sampled out.
+    let mut passing = generator::request(1);
+    spans_mut(&mut passing).for_each(|span| span.status.get_or_insert_default().code = 2);
+    kept.extend(&all.send(&passing));
+    let load = Load::with(&all.url(), 8000, |request| spans_mut(request).for_each(|span| span.status = None));
+    eventually("it has taken several times what it holds", || load.acknowledged() > 100_000);
+    load.stop();
     backend.always(Reply::Accept);
-    backend.audit(&kept).assert_exactly_once();
-    let mut of_acme = backend.received().clone();
-    of_acme.remove(&others);
-    assert_eq!(of_acme.len(), kept.len());
+    assert_has_just(&backend, &kept);
 }
 
 #[test]

@@ -18,7 +18,7 @@ pub struct Cursor {
     pub skipped: OffsetSet,
     /// While waiting entries are moved to the log's end, where that end was.
     pub moving_until: Option<Position>,
-    /// How many spans had been delivered when that last began. Without any more, it would free nothing.
+    /// How many spans had been delivered or sampled out when that last began. Without any more, it would free nothing.
     pub delivered_at_move: Option<u64>,
     pub moved_entries: u64,
 }

@@ -5,9 +5,9 @@ use std::time::Instant;
 use spanferry_buffer::disk::{self, DiskStatus, Entry, Position};
 
 use super::{Cursor, DiskReader, PARTITION, record_of};
-use crate::Status;
 use crate::engine::ledger::Standing;
 use crate::engine::offset_set::OffsetSet;
+use crate::{Snapshot, Status};
 
 impl DiskReader<'_> {
     /// One entry that waits keeps all the delivered ones behind it in the log. A full log takes no new traces, for
@@ -18,7 +18,9 @@ impl DiskReader<'_> {
         }
         let DiskStatus { bytes, free_bytes, refusal, .. } = self.buffer.status();
         if cursor.moving_until.is_none() && (refusal.is_some() || free_bytes < bytes / 4) {
-            let delivered = Some(status.snapshot().spans_delivered);
+            let Snapshot { spans_delivered, sampling, .. } = status.snapshot();
+            let sampled_out = sampling.map_or(0, |tally| tally.dropped.spans + tally.late_dropped.spans);
+            let delivered = Some(spans_delivered + sampled_out);
             if std::mem::replace(&mut cursor.delivered_at_move, delivered) != delivered {
                 let reached = self.engine.lock().ledger.second_reading(PARTITION).unwrap_or(0);
                 cursor.moving_until = Some(cursor.start_of(cursor.count_before(reached)));
