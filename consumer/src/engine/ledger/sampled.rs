@@ -3,6 +3,7 @@
 
 use super::{Account, Ledger};
 use crate::engine::progress::Waiting;
+use crate::engine::tenant::TenantKey;
 
 #[derive(Debug)]
 pub struct Sampled {
@@ -72,8 +73,9 @@ impl Ledger {
     }
 
     /// Whether a record that the second reading has passed is postponed, or may yet be.
-    pub(in crate::engine) fn may_read_again(&self, partition: i32, offset: i64) -> bool {
-        let is_held = |account: &Account| account.owed.contains_key(&offset) || account.postponed.may_contain(offset);
+    pub(in crate::engine) fn may_read_again(&self, partition: i32, offset: i64, tenant: TenantKey) -> bool {
+        let is_held =
+            |account: &Account| account.owed.contains_key(&offset) || account.postponed.contains(tenant, offset);
         self.accounts.get(&partition).is_some_and(is_held)
     }
 

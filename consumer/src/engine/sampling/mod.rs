@@ -121,7 +121,7 @@ impl Engine {
         let Some(window) = sampler.windows.get_mut(&partition) else { return };
         let Some(position) = self.ledger.next_offset(partition) else { return };
         let Some(undelivered) = self.ledger.first_undelivered(partition) else { return };
-        window.pieces.tidy(is_short_of_room, |offset| self.ledger.may_read_again(partition, offset));
+        window.pieces.tidy(is_short_of_room, |offset, tenant| self.ledger.may_read_again(partition, offset, tenant));
         let waiting = Waiting {
             wait: Duration::from_millis(sampler.judge.wait as u64),
             undecided: window.decided_until(position).max(undelivered)..window.seen_until(position).max(undelivered),

@@ -5,6 +5,7 @@
 use std::collections::VecDeque;
 
 use super::queue::{Number, Queue};
+use crate::engine::tenant::TenantKey;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Verdict {
@@ -29,14 +30,21 @@ struct Piece {
     state: State,
 }
 
+/// One of a kept record that the second reading has passed. It may be read once more for its tenant's sake.
+#[derive(Debug, Clone, Copy)]
+struct Passed {
+    offset: i64,
+    tenant: TenantKey,
+    verdict: Verdict,
+}
+
 #[derive(Debug, Default)]
 pub struct Pieces {
     /// Those that the second reading has yet to pass.
     ahead: Queue<Piece>,
     /// The first of them that is undecided.
     undecided: Number,
-    /// Those of kept records that it has passed, and that may be read once more for their tenant's sake.
-    passed: VecDeque<(i64, Verdict)>,
+    passed: VecDeque<Passed>,
     /// How many of those were left when they were last sifted.
     sifted: usize,
 }
@@ -81,25 +89,28 @@ impl Pieces {
     }
 
     /// Notes that the second reading has come to the record that [`Pieces::next_kept`] gave.
-    pub fn pass(&mut self, offset: i64) {
+    pub fn pass(&mut self, offset: i64, tenant: TenantKey) {
         while let Some(Piece { state: State::Decided(verdict), .. }) = self.ahead.pop_if(|piece| piece.offset == offset)
         {
-            self.passed.push_back((offset, verdict));
+            self.passed.push_back(Passed { offset, tenant, verdict });
         }
     }
 
     /// Those of a record that was passed. There are none if nothing of it is kept.
     pub fn verdicts(&self, offset: i64) -> impl Iterator<Item = Verdict> + '_ {
-        let first = self.passed.partition_point(|(other, _)| *other < offset);
-        self.passed.range(first..).take_while(move |(other, _)| *other == offset).map(|(_, verdict)| *verdict)
+        let first = self.passed.partition_point(|piece| piece.offset < offset);
+        self.passed.range(first..).take_while(move |piece| piece.offset == offset).map(|piece| piece.verdict)
     }
 
     /// Forgets passed records that will not be read again. Going through them all is done only now and then.
-    pub fn tidy(&mut self, is_urgent: bool, is_needed: impl Fn(i64) -> bool) {
-        let needless = self.passed.iter().take_while(|(offset, _)| !is_needed(*offset)).count();
+    pub fn tidy(&mut self, is_urgent: bool, is_needed: impl Fn(i64, TenantKey) -> bool) {
+        const QUICK_TO_SIFT: usize = 1 << 16;
+        let is_needed = |piece: &Passed| is_needed(piece.offset, piece.tenant);
+        let needless = self.passed.iter().take_while(|piece| !is_needed(piece)).count();
         self.passed.drain(..needless);
-        if is_urgent || self.passed.len() > 2 * self.sifted {
-            self.passed.retain(|(offset, _)| is_needed(*offset));
+        let may_help = self.passed.len() < QUICK_TO_SIFT || self.passed.len() > self.sifted;
+        if (is_urgent && may_help) || self.passed.len() > 2 * self.sifted {
+            self.passed.retain(is_needed);
             self.passed.shrink_to(2 * self.passed.len());
             self.sifted = self.passed.len();
         }
@@ -107,7 +118,7 @@ impl Pieces {
 
     /// Only what was passed before `offset`.
     pub fn passed_before(mut self, offset: i64) -> Self {
-        self.passed.retain(|(other, _)| *other < offset);
+        self.passed.retain(|piece| piece.offset < offset);
         Self { passed: self.passed, ..Self::default() }
     }
 
@@ -118,6 +129,6 @@ impl Pieces {
 
     /// The memory of the others.
     pub fn decided_bytes(&self) -> usize {
-        (self.ahead.count_before(self.undecided) + self.passed.len()) * size_of::<Piece>()
+        self.ahead.count_before(self.undecided) * size_of::<Piece>() + self.passed.len() * size_of::<Passed>()
     }
 }

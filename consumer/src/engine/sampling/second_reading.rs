@@ -7,6 +7,7 @@ use spanferry_schema::{Batch, Parsed, Signal};
 
 use super::Sampler;
 use super::pieces::Verdict;
+use crate::engine::tenant::{self, TenantKey};
 use crate::engine::{Engine, Record, batcher};
 
 /// A record of which something is kept.
@@ -72,7 +73,8 @@ impl Engine {
 
     /// Sends what is kept of that record on its way.
     pub fn read_kept(&mut self, wanted: Wanted, record: Record<'_>, now: Instant) {
-        if record.offset == wanted.offset && self.pass_kept(wanted) {
+        let tenant = record.forwarded().as_ref().map_or(tenant::UNNAMED, tenant::key);
+        if record.offset == wanted.offset && self.pass_kept(wanted, tenant) {
             self.read_to_deliver(record, now);
         }
     }
@@ -92,7 +94,7 @@ impl Engine {
 
     fn pass_all_kept(&mut self, mut wanted: Wanted, end: i64) -> u64 {
         let mut count = 0;
-        while wanted.offset < end && self.pass_kept(wanted) {
+        while wanted.offset < end && self.pass_kept(wanted, tenant::UNNAMED) {
             count += 1;
             let Some(next) = self.skip_dropped(wanted.partition) else { break };
             wanted = next;
@@ -101,9 +103,9 @@ impl Engine {
     }
 
     /// Returns false if the record is no longer the one to bring.
-    fn pass_kept(&mut self, wanted: Wanted) -> bool {
+    fn pass_kept(&mut self, wanted: Wanted, tenant: TenantKey) -> bool {
         let is_still_wanted = self.skip_dropped(wanted.partition) == Some(wanted);
         let window = self.sampler.as_mut().and_then(|sampler| sampler.windows.get_mut(&wanted.partition));
-        window.filter(|_| is_still_wanted).map(|window| window.pieces.pass(wanted.offset)).is_some()
+        window.filter(|_| is_still_wanted).map(|window| window.pieces.pass(wanted.offset, tenant)).is_some()
     }
 }

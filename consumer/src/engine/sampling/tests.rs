@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-use spanferry_schema::{Forwarded, SpanParts, Stored};
+use spanferry_schema::{Forwarded, SpanParts, StoreError, Stored};
 
 use crate::DeliverySettings;
 use crate::engine::batch::Lane;
@@ -30,17 +30,22 @@ struct Rig {
     log: Vec<Written>,
     delivered: Vec<usize>,
     most_memory: u64,
+    refuses_tenants: bool,
 }
 
 impl Rig {
     fn new(file: &str, memory_bytes: usize) -> Self {
         let policies = Policies::parse(format!("decision_wait: 10s\n{file}").as_bytes()).unwrap();
         let sampling = TailSampling { late: Duration::from_secs(20), memory_bytes, ..TailSampling::new(policies) };
-        let settings = DeliverySettings { tail_sampling: Some(sampling), ..DeliverySettings::default() };
+        let settings = DeliverySettings {
+            tail_sampling: Some(sampling),
+            max_pending_bytes: 64 << 10,
+            ..DeliverySettings::default()
+        };
         let now = Instant::now();
         let mut engine = Engine::new(&settings, fastrand::Rng::with_seed(1), now);
         engine.assign(0, Some(0), Progress::default());
-        Self { settings, engine, now, log: Vec::new(), delivered: Vec::new(), most_memory: 0 }
+        Self { settings, engine, now, log: Vec::new(), delivered: Vec::new(), most_memory: 0, refuses_tenants: false }
     }
 
     fn keeping_errors() -> Self {
@@ -75,6 +80,10 @@ impl Rig {
             self.engine.read_kept(wanted, Self::record(&self.log, wanted.offset), self.now);
             self.engine.flush(self.now);
             while let Some((id, batch)) = self.engine.next_request(self.now) {
+                if !batch.forwarded().is_empty() && self.refuses_tenants {
+                    self.engine.answered(id, Err(StoreError::Rejected("403".into())), self.now);
+                    continue;
+                }
                 let offsets = batch.ids().map(|(_, span)| usize::from_str_radix(&span.to_string(), 16).unwrap() - 1);
                 self.delivered.extend(offsets);
                 self.engine.answered(id, Ok(Stored::ALL), self.now);
@@ -223,4 +232,21 @@ fn ten_times_more_open_traces_than_fit_stay_within_the_memory_and_get_the_same_v
     // The verdicts of pieces that lie ahead are all that it cannot leave in the log.
     let pieces_ahead = 5000 * 48;
     assert!(short.most_memory < (MEMORY + pieces_ahead) as u64, "{}", short.most_memory);
+}
+
+#[test]
+fn a_refused_tenant_leaves_the_others_their_memory() {
+    let mut rig = Rig::new(&format!("policies: [{ERRORS}]"), 256 << 10);
+    rig.engine.allow_postponing(&[]);
+    rig.refuses_tenants = true;
+    for step in 0..20_000 {
+        rig.write(step * 100, u128::from(step) + 1, ERROR);
+        if step % 20 == 0 {
+            rig.log[step as usize].tenant = Forwarded::new([("tenant", &b"refused"[..])]).unwrap();
+        }
+        rig.now += Duration::from_millis(100);
+        rig.read();
+        assert!(!rig.engine.is_clogged(0, rig.now), "reading stops at record {step}");
+    }
+    assert!(rig.delivered.len() > 18_000);
 }
