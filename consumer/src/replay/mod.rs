@@ -247,7 +247,10 @@ impl Replay {
 
     fn start_second_reading(&self, engine: EngineHandle, stop: CancellationToken) -> Result<(), kafka::Error> {
         let settings = self.settings.clone();
-        let read = move || reader::kept::run(&settings, engine, &Status::default(), &stop);
+        // Nothing else here would log an outage of Kafka, so that counts as a stall too.
+        let status = Status::default();
+        status.update(|status| status.buffer_error = None);
+        let read = move || reader::kept::run(&settings, engine, &status, &stop);
         let thread = std::thread::Builder::new().name("kafka-kept".into()).spawn(read);
         thread.map(drop).map_err(|error| kafka::Error::Failed(format!("cannot start a thread: {error}")))
     }

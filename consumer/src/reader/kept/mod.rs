@@ -85,10 +85,12 @@ struct Reader<'a> {
     /// Before the client, since a queue must not outlive it.
     cursors: BTreeMap<i32, Cursor>,
     client: Arc<BaseConsumer<Diagnostics>>,
+    steps: usize,
 }
 
 /// How a partition's turn has ended.
 enum Turn {
+    NoRoom,
     NothingWanted,
     MoreToRead,
     Waiting(Wanted),
@@ -100,7 +102,7 @@ impl<'a> Reader<'a> {
     fn connect(settings: &'a Settings) -> Result<Self, kafka::Error> {
         let config = settings.kafka.reader_config(&settings.group, &SETTINGS)?;
         let client = Arc::new(config.create_with_context(settings.kafka.diagnostics())?);
-        Ok(Self { settings, cursors: BTreeMap::new(), client })
+        Ok(Self { settings, cursors: BTreeMap::new(), client, steps: 0 })
     }
 
     /// Gives each partition a turn, and returns how long to pause before the next.
@@ -108,19 +110,27 @@ impl<'a> Reader<'a> {
         while let Some(Err(error)) = self.client.poll(Duration::ZERO) {
             tracing::debug!("the client of the second reading reports: {error}");
         }
-        let partitions = engine.lock().ledger.partitions();
+        let mut partitions = engine.lock().ledger.partitions();
         troubles.retain(&partitions);
         for gone in Vec::from_iter(self.cursors.keys().copied().filter(|id| !partitions.contains(id))) {
             self.close(gone)?;
         }
         let mut pause = IDLE;
+        // Otherwise the first would take all the room that a slow backend frees.
+        self.steps += 1;
+        let first = self.steps.checked_rem(partitions.len()).unwrap_or(0);
+        partitions.rotate_left(first);
         for partition in partitions {
             if troubles.is_inspecting(partition, self.settings, engine)? {
                 continue;
             }
             match self.read(partition, engine)? {
+                Turn::NoRoom => troubles.no_room(partition),
                 Turn::NothingWanted => troubles.clear(partition),
-                Turn::MoreToRead => pause = Duration::ZERO,
+                Turn::MoreToRead => {
+                    troubles.clear(partition);
+                    pause = Duration::ZERO;
+                }
                 Turn::Waiting(wanted) => {
                     pause = pause.min(FETCHING);
                     troubles.waiting(wanted, self.settings);
@@ -140,6 +150,9 @@ impl<'a> Reader<'a> {
     fn read(&mut self, partition: i32, engine: &mut EngineHandle) -> Result<Turn, kafka::Error> {
         let settings = self.settings;
         let now = Instant::now();
+        if engine.lock().is_full() {
+            return Ok(Turn::NoRoom);
+        }
         let Some(mut wanted) = engine.lock().next_kept(partition, now) else { return Ok(Turn::NothingWanted) };
         let cursor = self.cursor_for(wanted)?;
         for _ in 0..BURST {

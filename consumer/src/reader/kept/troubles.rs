@@ -30,7 +30,9 @@ enum Cause {
 
 struct Trouble {
     wanted: Wanted,
+    /// When it was first and last found missing.
     since: Instant,
+    asked: Instant,
     /// When it was last inspected, and what that found.
     inspected: Option<(Instant, Cause)>,
     inspection: Option<JoinHandle<Cause>>,
@@ -53,12 +55,19 @@ impl Troubles {
         self.all.remove(&partition);
     }
 
+    /// A record that nobody has asked for lately may well have come.
+    pub fn no_room(&mut self, partition: i32) {
+        self.all.retain(|&other, trouble| other != partition || trouble.asked.elapsed() < QUIET);
+    }
+
     fn about(&mut self, wanted: Wanted) -> &mut Trouble {
-        let new = || Trouble { wanted, since: Instant::now(), inspected: None, inspection: None, is_silent: false };
+        let now = Instant::now();
+        let new = || Trouble { wanted, since: now, asked: now, inspected: None, inspection: None, is_silent: false };
         let trouble = self.all.entry(wanted.partition).or_insert_with(new);
         if trouble.wanted != wanted {
             *trouble = new();
         }
+        trouble.asked = now;
         trouble
     }
 
