@@ -196,11 +196,7 @@ impl Ledger {
         account.forget(cut.clone());
         account.postponed.forget_from(cut.start);
         account.next = account.next.map(|next| next.min(cut.start));
-        if let Some(sampled) = &mut account.sampled {
-            sampled.second_reading = sampled.second_reading.min(cut.start);
-            sampled.needed_from = sampled.needed_from.min(cut.start);
-            sampled.was_cut = true;
-        }
+        account.sampled.iter_mut().for_each(|sampled| sampled.cut_at(cut.start));
         // What was listed beyond the cut may include postponed records, which are no longer told apart.
         if had_postponed {
             account.forget(cut.start..i64::MAX);

@@ -16,6 +16,14 @@ pub struct Sampled {
     pub was_cut: bool,
 }
 
+impl Sampled {
+    pub fn cut_at(&mut self, offset: i64) {
+        self.second_reading = self.second_reading.min(offset);
+        self.needed_from = self.needed_from.min(offset);
+        self.was_cut = true;
+    }
+}
+
 impl Account {
     /// The offset after the last record that was owed, delivered, postponed or dropped in the order of the log.
     pub(super) fn reached(&self) -> Option<i64> {
@@ -43,12 +51,12 @@ impl Ledger {
         Some(second_reading)
     }
 
-    /// A source that goes back by itself has met another log, and both readings start at its record.
+    /// A source that goes back by itself has met another log from that record on.
     pub(in crate::engine) fn start_over_if_beyond(&mut self, partition: i32, offset: i64) {
         if let Some(account) = self.accounts.get_mut(&partition).filter(|account| account.next > Some(offset)) {
             account.forget(offset..i64::MAX);
             account.next = Some(offset);
-            account.sampled = None;
+            account.sampled.iter_mut().for_each(|sampled| sampled.cut_at(offset));
         }
     }
 

@@ -250,3 +250,13 @@ fn a_refused_tenant_leaves_the_others_their_memory() {
     }
     assert!(rig.delivered.len() > 18_000);
 }
+
+#[test]
+fn a_source_that_goes_back_by_itself_costs_no_record_before_that_place() {
+    let mut rig = Rig::keeping_errors();
+    (1..=3).for_each(|trace| rig.write(0, trace, ERROR));
+    rig.read();
+    rig.engine.read(Rig::record(&rig.log, 2), rig.now);
+    rig.idle(60);
+    assert_eq!(rig.delivered, [0, 1, 2]);
+}
