@@ -122,9 +122,9 @@ impl Engine {
 
     /// Takes a partition at its commit, if that is known, with what the commit's metadata says.
     pub fn assign(&mut self, partition: i32, start: Option<i64>, saved: Progress) {
+        let waiting = saved.waiting.clone();
         self.ledger.assign(partition, start, saved);
-        self.sampler.iter_mut().for_each(|sampler| sampler.remove(partition));
-        self.open_window(partition);
+        self.start_window(partition, waiting);
     }
 
     /// Takes the source's next record, and returns the offsets missing before it.

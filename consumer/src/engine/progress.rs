@@ -36,7 +36,7 @@ pub struct Progress {
     /// By offset.
     pub unfinished: BTreeMap<i64, Unfinished>,
     pub epochs: Epochs,
-    /// Only with tail sampling, and only for measuring lag.
+    /// Only with tail sampling. No decision depends on it.
     pub waiting: Option<Waiting>,
 }
 
@@ -47,6 +47,8 @@ pub struct Waiting {
     pub wait: Duration,
     /// From the first record that is not decided, to the last one that was read.
     pub undecided: Range<i64>,
+    /// How far the partition's time has got, in milliseconds since 1970, or 0 if nothing waits.
+    pub time: i64,
 }
 
 /// A record of which some [parts](super::batch::Parts) are confirmed, or keep failing.
@@ -108,12 +110,7 @@ impl Progress {
                     progress.tenant_settings = u64::from_str_radix(settings, 16).ok()?;
                     progress.postponed = tenants.split(';').map(parse_postponed).collect::<Option<_>>()?;
                 }
-                ("waiting", numbers) => {
-                    let (millis, offsets) = numbers.split_once(':')?;
-                    let (start, end) = parse_pair(offsets, '-')?;
-                    let wait = Duration::from_millis(millis.parse().ok()?);
-                    progress.waiting = Some(Waiting { wait, undecided: start..end });
-                }
+                ("waiting", numbers) => progress.waiting = Some(parse_waiting(numbers)?),
                 ("done", list) => progress.done = parse_runs(list)?,
                 ("unfinished", list) => {
                     progress.unfinished = list.split(';').map(parse_unfinished).collect::<Option<_>>()?
@@ -171,10 +168,9 @@ impl Progress {
         let covered = commit..epochs.iter().map(|(_, end)| *end).max().unwrap_or(i64::MAX);
         let epochs = epochs.iter().map(|(epoch, end)| format!("{epoch}:{end}"));
         let newest = self.epochs.newest.map(|Newest { end, millis }| format!("{end}:{millis}"));
-        let waiting = self
-            .waiting
-            .iter()
-            .map(|Waiting { wait, undecided }| format!("{}:{}-{}", wait.as_millis(), undecided.start, undecided.end));
+        let waiting = self.waiting.iter().map(|Waiting { wait, undecided, time }| {
+            format!("{}:{}-{}:{time}", wait.as_millis(), undecided.start, undecided.end)
+        });
         let unfinished = self.unfinished.iter().filter(|(offset, _)| covered.contains(offset));
         let unfinished = unfinished.map(|(&offset, record)| write_unfinished(offset, record));
 
@@ -239,6 +235,13 @@ fn write_runs(ranges: impl Iterator<Item = Range<i64>>) -> impl Iterator<Item = 
         last_end = end;
         format!("{gap}+{}", end - start)
     })
+}
+
+/// `MILLISECONDS:START-END:TIME`.
+fn parse_waiting(text: &str) -> Option<Waiting> {
+    let [millis, offsets, time] = Vec::from_iter(text.split(':'))[..] else { return None };
+    let (start, end) = parse_pair(offsets, '-')?;
+    Some(Waiting { wait: Duration::from_millis(millis.parse().ok()?), undecided: start..end, time: time.parse().ok()? })
 }
 
 /// `TENANT/RUNS`.
@@ -351,7 +354,7 @@ mod tests {
         for text in [
             "spanferry/2 at=15 epochs=0:38,3:60 newest=41:1767225600000 done=20+15,5+1 unfinished=15/8/0+3,1+4/3:42000:17;35/2/0+1/",
             "spanferry/2 at=15 epochs=7:15",
-            "spanferry/2 at=15 epochs=0:90 waiting=30000:60-90 done=15+45",
+            "spanferry/2 at=15 epochs=0:90 waiting=30000:60-90:1767225600000 done=15+45",
             "spanferry/2 at=15 postponed=0;9e1f/15+20,5+1;0/30+2 done=15+26",
         ] {
             assert_eq!(Progress::from_metadata(text).to_metadata(15), text);

@@ -119,7 +119,7 @@ impl LagProbe {
             let committed = commit.map(|commit| commit.offset);
             let progress = commit.map(Progress::from_commit).unwrap_or_default();
             let done = progress.surely_done();
-            let sampling = progress.waiting.zip(committed).map(|(Waiting { wait, undecided }, committed)| {
+            let sampling = progress.waiting.zip(committed).map(|(Waiting { wait, undecided, .. }, committed)| {
                 let head = done.skip(committed).min(marks.high).max(committed);
                 let undecided = undecided.end.min(marks.high).saturating_sub(undecided.start.max(head)).max(0);
                 SamplingLag { wait, delivered: head - committed, undecided }

@@ -75,7 +75,6 @@ fn kills_a_rebalance_and_a_backlog_change_no_decision() {
     first.restart();
     eventually("both have partitions", || first.partitions() == 2 && second.partitions() == 2);
     second.stop();
-    // A new record ends the waits, which a new owner of a quiet partition would otherwise start again.
     let later = generator::request(400);
     gateway.send(&later);
     let mut expected = failed(&request);

@@ -8,13 +8,14 @@ pub type Millis = i64;
 
 /// A record is stamped before it can be read. Time at a partition's end stays this far behind, for those on their way.
 pub const END_MARGIN: Duration = Duration::from_secs(2);
+/// Far beyond any real time, and yet sums of a few cannot overflow.
+const MOST_MILLIS: Millis = 1 << 56;
 const LEAST_MARK_INTERVAL: Millis = 500;
 /// Beyond this, marks are set further apart, so that a new owner starts a little further back.
 const MOST_MARKS: usize = 4096;
 
 pub fn millis(duration: Duration) -> Millis {
-    // Far beyond any real time, and yet sums of a few cannot overflow.
-    duration.as_millis().min(1 << 56) as Millis
+    duration.as_millis().min(MOST_MILLIS as u128) as Millis
 }
 
 /// A place from which reading gives the same times again.
@@ -41,6 +42,8 @@ pub struct LogClock {
     /// A time that the records' clock is known to have reached by an instant. Only what has elapsed since then is
     /// taken from this machine, so it does not matter if its own clock is wrong.
     anchor: Option<(Millis, Instant)>,
+    /// A time that an earlier owner has seen it reach, so that a wait does not start again.
+    pub inherited: Millis,
     marks: VecDeque<Mark>,
     /// How often the interval between marks is doubled.
     doublings: u32,
@@ -56,8 +59,9 @@ impl LogClock {
         }
         let time = time.max(written);
         self.reading = Reading { time, last_record: time };
-        if self.projected(now).is_none_or(|projected| projected < written) {
-            self.anchor = Some((written, now));
+        let reached = written.max(self.inherited);
+        if self.projected(now).is_none_or(|projected| projected < reached) {
+            self.anchor = Some((reached, now));
         }
     }
 
@@ -76,7 +80,7 @@ impl LogClock {
 
     fn projected(&self, at: Instant) -> Option<Millis> {
         let (time, since) = self.anchor?;
-        Some(time + millis(at.checked_duration_since(since)?))
+        Some(time.saturating_add(millis(at.checked_duration_since(since)?)).min(MOST_MILLIS))
     }
 
     /// Moves on by the clock, since the partition had no record from `end` on at that instant.

@@ -99,8 +99,17 @@ impl Engine {
         })
     }
 
+    /// For a partition that was just assigned, with what its commit has said.
+    pub(super) fn start_window(&mut self, partition: i32, waiting: Option<Waiting>) {
+        self.sampler.iter_mut().for_each(|sampler| sampler.remove(partition));
+        self.open_window(partition);
+        if let Some(window) = self.sampler.as_mut().and_then(|sampler| sampler.windows.get_mut(&partition)) {
+            window.clock.inherited = waiting.map_or(0, |waiting| waiting.time);
+        }
+    }
+
     /// Gives the partition a new window if it has none, or if its log has changed under the one that it has.
-    pub(super) fn open_window(&mut self, partition: i32) {
+    fn open_window(&mut self, partition: i32) {
         let Some(sampler) = &mut self.sampler else { return };
         let position = self.ledger.next_offset(partition);
         let Some(second_reading) = self.ledger.restart_first_reading(partition) else { return };
@@ -122,10 +131,10 @@ impl Engine {
         let Some(position) = self.ledger.next_offset(partition) else { return };
         let Some(undelivered) = self.ledger.first_undelivered(partition) else { return };
         window.pieces.tidy(is_short_of_room, |offset, tenant| self.ledger.may_read_again(partition, offset, tenant));
-        let waiting = Waiting {
-            wait: Duration::from_millis(sampler.judge.wait as u64),
-            undecided: window.decided_until(position).max(undelivered)..window.seen_until(position).max(undelivered),
-        };
+        let undecided = window.decided_until(position).max(undelivered)..window.seen_until(position).max(undelivered);
+        // Otherwise the commit of an idle partition would change, and be sent, for ever.
+        let time = if undecided.is_empty() { 0 } else { window.clock.reading.time };
+        let waiting = Waiting { wait: Duration::from_millis(sampler.judge.wait as u64), undecided, time };
         self.ledger.note_window(partition, window.needed_from(undelivered, &sampler.judge), waiting);
     }
 }

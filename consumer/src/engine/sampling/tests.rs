@@ -260,3 +260,15 @@ fn a_source_that_goes_back_by_itself_costs_no_record_before_that_place() {
     rig.idle(60);
     assert_eq!(rig.delivered, [0, 1, 2]);
 }
+
+#[test]
+fn restarts_that_come_sooner_than_the_wait_do_not_keep_it_from_ending() {
+    let mut rig = Rig::keeping_errors();
+    rig.write(0, 1, ERROR);
+    for _ in 0..3 {
+        assert!(rig.delivered.is_empty());
+        rig.restart();
+        rig.idle(6);
+    }
+    assert_eq!(rig.delivered, [0]);
+}

@@ -28,7 +28,7 @@ pub struct Sighting<'a> {
 }
 
 pub struct Window {
-    clock: LogClock,
+    pub clock: LogClock,
     traces: Traces,
     pub pieces: Pieces,
     overflow: Overflow,
