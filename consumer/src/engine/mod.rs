@@ -41,7 +41,7 @@ use self::ledger::{Ledger, Pass, Standing};
 pub use self::outcomes::Accepted;
 use self::progress::Progress;
 use self::repeats::RecentRecords;
-use self::sampling::Sampler;
+use self::sampling::{Role, Sampler};
 use crate::DeliverySettings;
 
 /// While the backend is busy, a small batch would only wait in its queue, and then take a whole request.
@@ -63,8 +63,7 @@ pub struct Record<'a> {
     /// Whether it goes before the backlog.
     pub is_fresh: bool,
     pub repeat: Option<Repeat>,
-    /// Whether tail sampling has kept it before, when it stood elsewhere in the log.
-    pub is_sampled: bool,
+    pub role: Role,
 }
 
 impl Record<'_> {

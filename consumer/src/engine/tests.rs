@@ -6,6 +6,7 @@ use spanferry_schema::{Forwarded, StoreError, Stored};
 
 use super::batch::Lane;
 use super::progress::Progress;
+use super::sampling::Role;
 use super::{Engine, Record};
 use crate::DeliverySettings;
 
@@ -30,7 +31,7 @@ fn record<'a>(tenant: &str, offset: i64, value: &'a [u8]) -> Record<'a> {
         lane: Lane::Backlog,
         is_fresh: false,
         repeat: None,
-        is_sampled: false,
+        role: Role::Judged,
     }
 }
 

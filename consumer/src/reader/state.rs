@@ -12,6 +12,7 @@ use crate::RecordSettings;
 use crate::driver::EngineHandle;
 use crate::engine::Record;
 use crate::engine::batch::{Lane, Repeat};
+use crate::engine::sampling::Role;
 use crate::losses::Gaps;
 
 /// A writer's time that is further ahead than this is not believed. It would end every wait, and then stop the time.
@@ -128,6 +129,6 @@ pub fn record_of<'a>(message: &'a impl Message, settings: &RecordSettings) -> Re
         lane: Lane::Backlog,
         is_fresh: false,
         repeat: None,
-        is_sampled: false,
+        role: Role::Judged,
     }
 }

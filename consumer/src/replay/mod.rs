@@ -21,10 +21,11 @@ pub use self::search::TraceSearch;
 use crate::dead_letters::DeadLetter;
 use crate::driver::{Driver, EngineHandle, WriteLetters};
 use crate::engine::ledger::Ledger;
+use crate::engine::sampling::Role;
 use crate::engine::{Engine, Record, WriteFailure};
 use crate::lag::WINDOW;
 use crate::reader::{self, record_of};
-use crate::sampling::Tally;
+use crate::sampling::{TailSampling, Tally};
 use crate::{Settings, Status};
 
 const TICK: Duration = Duration::from_millis(50);
@@ -112,7 +113,7 @@ impl Replay {
             Some(time) => at(time, mark),
             None => watermarks.iter().map(|(&partition, marks)| (partition, mark(marks))).collect(),
         };
-        let read = period.as_ref().map(|period| period.start..period.end + DISORDER);
+        let read = period.as_ref().map(|period| with_context(period, settings.delivery.sampling()));
         let starts = bound(read.as_ref().map(|read| read.start), |marks| marks.low);
         let ends = bound(read.as_ref().map(|read| read.end), |marks| marks.high);
         let may_have_expired =
@@ -307,6 +308,9 @@ impl Replay {
                 engine.lock().read(part, Instant::now());
                 return;
             }
+        } else if self.settings.delivery.sampling().is_some() {
+            engine.lock().read(Record { role: Role::Context, ..record }, Instant::now());
+            return;
         }
         engine.lock().ledger.skip_to(record.partition, record.offset + 1);
     }
@@ -318,6 +322,15 @@ impl Replay {
         };
         self.ranges.iter().filter_map(done).sum()
     }
+}
+
+/// The time to read. Tail sampling needs the whole of the traces that cross an end of the period.
+fn with_context(period: &Range<SystemTime>, sampling: Option<&TailSampling>) -> Range<SystemTime> {
+    let wait = sampling.map_or(Duration::ZERO, |sampling| sampling.policies.wait());
+    let late = sampling.map_or(Duration::ZERO, |sampling| sampling.late);
+    let start = period.start.checked_sub(wait.saturating_add(late)).unwrap_or(SystemTime::UNIX_EPOCH);
+    let end = period.end.checked_add(wait.saturating_add(DISORDER)).unwrap_or(period.end);
+    start.max(SystemTime::UNIX_EPOCH)..end
 }
 
 /// Halves the period until no part with records is longer than the window, and returns where the parts end.

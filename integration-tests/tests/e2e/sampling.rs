@@ -258,6 +258,24 @@ fn a_writers_time_in_the_future_ends_no_wait_and_garbage_is_still_a_dead_letter(
 }
 
 #[test]
+fn a_replayed_range_is_judged_with_the_spans_around_it() {
+    let pipeline = Pipeline::shared();
+    pipeline.topic.create(1, &[("message.timestamp.type", "CreateTime"), ("retention.ms", "-1")]);
+    let request = generator::request(2000);
+    let pieces = pieces(&request);
+    for (second, piece) in (0..).zip(&pieces) {
+        pipeline.topic.write_at(0, &[piece.encode_to_vec()], Some(1_767_225_600_000 + 1000 * second));
+    }
+    let backend = Backend::start();
+    let range = ["replay", "--since", "2026-01-01T00:00:02Z", "--until", "2026-01-01T00:00:03Z"];
+    let flags = ["--tail-sampling", &file(&pipeline, "30s", ERRORS), "--backend", &backend.url()];
+    assert!(pipeline.run(&[&range[..], &flags].concat()).success);
+    let mut expected = failed(&request);
+    expected.remove(&ItemSet::of([0, 1, 3, 4].map(|outside| &pieces[outside])));
+    assert_has_just(&backend, &expected);
+}
+
+#[test]
 fn the_threshold_is_written_only_when_asked_for() {
     let pipeline = Pipeline::shared();
     let request = generator::request(400);

@@ -5,9 +5,9 @@ use std::time::{Instant, SystemTime};
 
 use spanferry_schema::Signal;
 
-use super::Sampler;
 use super::clock::{Millis, millis};
 use super::window::Sighting;
+use super::{Role, Sampler};
 use crate::engine::batch::Lane;
 use crate::engine::batcher::{self, Contents};
 use crate::engine::{Engine, Record, tenant};
@@ -44,14 +44,15 @@ impl Engine {
         if is_delivered {
             self.skip_dropped(partition);
         }
-        let is_behind = self.ledger.second_reading(partition) > Some(offset)
+        let is_behind = record.role == Role::Context
+            || self.ledger.second_reading(partition) > Some(offset)
             || (is_delivered && self.ledger.first_undelivered(partition) > Some(offset));
         self.ledger.move_first_reading(partition, offset + 1);
 
         let Some(sampler) = &mut self.sampler else { return gaps };
         let forwarded = record.forwarded();
         sampler.traces.clear();
-        let is_needed = record.is_sampled || forwarded.is_err() || sampler.summarize(record);
+        let is_needed = record.role == Role::Kept || forwarded.is_err() || sampler.summarize(record);
         let room = sampler.room_for_traces();
         let sighting = Sighting {
             offset,

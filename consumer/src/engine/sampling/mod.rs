@@ -36,6 +36,16 @@ use crate::sampling::{TailSampling, Tally};
 /// Verdicts that wait for the second reading have one part in this many of the memory.
 const VERDICTS_SHARE: usize = 4;
 
+/// What tail sampling is to do with a record.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Judged,
+    /// It was kept when it stood elsewhere in the log.
+    Kept,
+    /// It is not to be delivered, but counts for the verdicts on other records.
+    Context,
+}
+
 pub struct Sampler {
     judge: Judge,
     summarizer: Summarizer,

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use spanferry_schema::{Forwarded, SpanParts, StoreError, Stored};
 
+use super::Role;
 use crate::DeliverySettings;
 use crate::engine::batch::Lane;
 use crate::engine::progress::Progress;
@@ -71,7 +72,7 @@ impl Rig {
             lane: Lane::Backlog,
             is_fresh: false,
             repeat: None,
-            is_sampled: false,
+            role: Role::Judged,
         }
     }
 

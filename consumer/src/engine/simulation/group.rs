@@ -14,6 +14,7 @@ use crate::dead_letters::DeadLetter;
 use crate::engine::batch::{Lane, Repeat};
 use crate::engine::ledger::Pass;
 use crate::engine::progress::Progress;
+use crate::engine::sampling::Role;
 use crate::engine::{Engine, Record, RequestId, WriteFailure};
 
 const MEMBERS: usize = 3;
@@ -236,7 +237,7 @@ fn record_at(topic: &Topic, partition: usize, offset: usize, lane: Lane) -> Reco
         lane,
         is_fresh: lane == Lane::Live,
         repeat: None,
-        is_sampled: false,
+        role: Role::Judged,
     }
 }
 

@@ -14,6 +14,7 @@ use super::MOST_REPEATS;
 use crate::driver::EngineHandle;
 use crate::engine::batch::{Lane, Repeat};
 use crate::engine::progress::Progress;
+use crate::engine::sampling::Role;
 use crate::engine::{Engine, Record};
 use crate::lag::{Backlog, DiskLag, SamplingLag};
 use crate::{DeliverySettings, Status};
@@ -194,6 +195,6 @@ fn record_of(entry: &Entry, behind: Position) -> Record<'_> {
         lane: Lane::Backlog,
         is_fresh: false,
         repeat: None,
-        is_sampled: entry.is_sampled,
+        role: if entry.is_sampled { Role::Kept } else { Role::Judged },
     }
 }
