@@ -28,6 +28,7 @@ mod rows;
 mod search;
 mod span;
 mod store;
+mod tables;
 mod trace;
 
 pub use error::Error;

@@ -1,14 +1,9 @@
-//! Searching spans and traces. The database narrows by time, duration, service and operation.
+//! Searching spans and traces.
 
 use std::collections::HashSet;
-use std::time::Duration;
 
-use crate::candidates::{Candidates, Plan, Search};
-use crate::cells::{key, nanos};
-use crate::database::Row;
-use crate::origin::OriginDecoder;
-use crate::query::unix_nanos;
-use crate::rows::{self, SELECT_SPANS};
+use crate::candidates::{Candidates, Search};
+use crate::tables::Stretch;
 use crate::{Cursor, Error, Page, Query, Store, StoredSpan, Trace};
 
 /// A page of traces ends early with this many spans.
@@ -17,31 +12,12 @@ const PAGE_SPANS: usize = 200_000;
 impl Search for Query {
     type Item = StoredSpan;
 
-    fn plan(&self) -> Plan {
-        let duration = |duration: Duration| nanos(duration.as_nanos().try_into().unwrap_or(u64::MAX));
-        let name = match (&self.service, &self.operation) {
-            (Some(service), Some(operation)) => ("s.operation_key =", Some(key(&[service, operation]))),
-            (service, _) => ("s.service_key =", service.as_ref().map(|service| key(&[service]))),
-        };
-        let conditions = vec![
-            name,
-            ("s.start >=", self.since.map(unix_nanos).map(nanos)),
-            ("s.start <=", self.until.map(unix_nanos).map(nanos)),
-            ("s.duration >=", self.min_duration.map(duration)),
-            ("s.duration <=", self.max_duration.map(duration)),
-        ];
-        Plan {
-            select: SELECT_SPANS,
-            conditions,
-            sort_column: self.sort.column(),
-            descends: self.sort.descends(),
-            limit: self.limit,
-            after: self.after,
-        }
+    fn page(&self) -> (Option<usize>, Option<Cursor>) {
+        (self.limit, self.after)
     }
 
-    fn decode(row: Row, origins: &mut OriginDecoder) -> Result<StoredSpan, Error> {
-        rows::decode(row, origins)
+    async fn fetch(&self, store: &Store, stretch: Stretch) -> Result<Vec<StoredSpan>, Error> {
+        store.tables.spans(self, stretch).await
     }
 
     fn place(&self, span: &StoredSpan) -> Cursor {

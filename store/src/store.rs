@@ -1,36 +1,22 @@
-use std::collections::{BTreeSet, HashMap};
 use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime};
 
-use spanferry_schema::tags::kind_name;
-use spanferry_schema::{Batch, Outage, Signal, StoreError, Stored, Storer, TraceId, async_trait};
-use tokio::sync::Semaphore;
+use spanferry_schema::{Batch, Signal, StoreError, Stored, Storer, TraceId, async_trait};
 
-use crate::cells::{key, nanos};
-use crate::database::{Cell, Database, Postgres, READ_VERSION, Sqlite, WITH_LOGS};
-use crate::origin::OriginDecoder;
-use crate::query::unix_nanos;
-use crate::rows::{self, SELECT_SPANS};
-use crate::{Error, StoredSpan, Trace, logs};
+use crate::database::{Postgres, SqlTables, Sqlite};
+use crate::tables::Tables;
+use crate::{Error, Trace};
 
 const MAX_TRACE_SPANS: usize = 100_000;
-/// Rows are numbered as they are stored, so the oldest need no index of their own.
-const DELETE_OLDEST: [&str; 2] = [
-    "DELETE FROM spanferry_spans WHERE stored < $1 AND id IN (SELECT id FROM spanferry_spans ORDER BY id LIMIT 5000)",
-    "DELETE FROM spanferry_logs WHERE stored < $1 AND id IN (SELECT id FROM spanferry_logs ORDER BY id LIMIT 5000)",
-];
 
 /// A database of spans and log records. It confirms a batch once it is committed durably.
 ///
 /// Clones share their connections, on which logs take turns with spans. So give both signals clones of one store.
 #[derive(Clone)]
 pub struct Store {
-    pub(crate) database: Arc<dyn Database>,
-    log_writers: Arc<Semaphore>,
-    has_log_table: Arc<AtomicBool>,
+    pub(crate) tables: Arc<dyn Tables>,
 }
 
 /// A span name that a service has used.
@@ -53,134 +39,58 @@ pub struct Dependency {
     pub calls: u64,
 }
 
-fn unix_seconds(time: SystemTime) -> i64 {
-    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs() as i64
-}
-
 impl Store {
-    fn new(database: impl Database + 'static) -> Self {
-        Self {
-            log_writers: Arc::new(Semaphore::new(database.log_writers())),
-            has_log_table: Arc::default(),
-            database: Arc::new(database),
-        }
-    }
-
-    /// Another process may add it at any time.
-    pub(crate) async fn has_log_table(&self) -> Result<bool, Error> {
-        if !self.has_log_table.load(Ordering::Relaxed) {
-            let rows = self.database.select(READ_VERSION.into(), vec![]).await?;
-            let is_there = rows.iter().flatten().any(|version| version.int() >= WITH_LOGS as i64);
-            self.has_log_table.fetch_or(is_there, Ordering::Relaxed);
-        }
-        Ok(self.has_log_table.load(Ordering::Relaxed))
+    pub(crate) fn new(tables: impl Tables + 'static) -> Self {
+        Self { tables: Arc::new(tables) }
     }
 
     /// Opens the file, creating or migrating it as needed. Blocks.
     pub fn sqlite(path: impl AsRef<Path>) -> Result<Self, Error> {
-        Sqlite::open(path.as_ref()).map(Self::new)
+        Sqlite::open(path.as_ref()).map(SqlTables::new).map(Self::new)
     }
 
     /// Connects and migrates at first use. `sslmode=require`, or a `ca` to trust, turns on verified TLS.
     pub fn postgres(url: &str, ca: Option<&Path>) -> Result<Self, Error> {
-        Postgres::new(url, ca).map(Self::new)
+        Postgres::new(url, ca).map(SqlTables::new).map(Self::new)
     }
 
     /// A trace, up to 100,000 of its spans.
     pub async fn trace(&self, id: TraceId) -> Result<Option<Trace>, Error> {
-        let sql = format!("{SELECT_SPANS} AND s.trace_id = $1 LIMIT {}", MAX_TRACE_SPANS + 1);
-        let rows = self.database.select(sql, vec![Cell::Bytes(id.to_bytes().into())]).await?;
-        let truncated = rows.len() > MAX_TRACE_SPANS;
-        let mut origins = OriginDecoder::default();
-        let mut spans: Vec<StoredSpan> = rows
-            .into_iter()
-            .take(MAX_TRACE_SPANS)
-            .map(|row| rows::decode(row, &mut origins))
-            .collect::<Result<_, _>>()?;
+        let mut spans = self.tables.trace(id, MAX_TRACE_SPANS + 1).await?;
+        let truncated = spans.len() > MAX_TRACE_SPANS;
+        spans.truncate(MAX_TRACE_SPANS);
         spans.sort_by_key(|span| (span.span.start_time_unix_nano, span.row));
         Ok((!spans.is_empty()).then_some(Trace { id, spans, truncated }))
     }
 
     /// The services, in order.
     pub async fn services(&self) -> Result<Vec<String>, Error> {
-        Ok(self.services_by_key().await?.into_values().collect::<BTreeSet<_>>().into_iter().collect())
-    }
-
-    async fn services_by_key(&self) -> Result<HashMap<i64, String>, Error> {
-        let rows = self
-            .database
-            .select("SELECT DISTINCT service_key, service FROM spanferry_operations".into(), vec![])
-            .await?;
-        Ok(rows.iter().map(|row| (row[0].int(), row[1].text())).collect())
+        self.tables.services().await
     }
 
     /// A service's operations, in order, up to 100,000.
     pub async fn operations(&self, service: &str) -> Result<Vec<Operation>, Error> {
-        let sql = "SELECT name, kind FROM spanferry_operations WHERE service_key = $1 ORDER BY name, kind LIMIT 100000";
-        let rows = self.database.select(sql.into(), vec![key(&[service])]).await?;
-        Ok(rows.iter().map(|row| Operation { name: row[0].text(), kind: kind_name(row[1].int() as i32) }).collect())
+        self.tables.operations(service).await
     }
 
     /// The calls between services whose child span started within `period`.
     pub async fn dependencies(&self, period: RangeInclusive<SystemTime>) -> Result<Vec<Dependency>, Error> {
-        let sql = "SELECT p.service_key, c.service_key, COUNT(*) FROM spanferry_spans c CROSS JOIN spanferry_spans p \
-                   WHERE c.start BETWEEN $1 AND $2 AND p.trace_id = c.trace_id AND p.span_id = c.parent_id \
-                   AND p.service_key <> c.service_key GROUP BY p.service_key, c.service_key";
-        let rows = self
-            .database
-            .select(sql.into(), [*period.start(), *period.end()].map(unix_nanos).map(nanos).into())
-            .await?;
-        let names = self.services_by_key().await?;
-        let name = |cell: &Cell| names.get(&cell.int()).cloned();
-        let found = rows.iter().filter_map(|row| {
-            Some(Dependency { parent: name(&row[0])?, child: name(&row[1])?, calls: row[2].int() as u64 })
-        });
-        Ok(found.collect::<BTreeSet<_>>().into_iter().collect())
+        self.tables.dependencies(period).await
     }
 
     /// Deletes the spans and log records that were stored longer ago than `age`, a few at a time, and returns how many.
     pub async fn expire(&self, age: Duration) -> Result<u64, Error> {
-        let cutoff = vec![Cell::Int(SystemTime::now().checked_sub(age).map_or(0, unix_seconds))];
-        let mut deleted = 0;
-        let tables = if self.has_log_table().await? { 2 } else { 1 };
-        for oldest in &DELETE_OLDEST[..tables] {
-            while let count @ 1.. = self.database.change(oldest, cutoff.clone()).await? {
-                deleted += count;
-            }
-        }
-        self.database.change("DELETE FROM spanferry_operations WHERE last_stored < $1", cutoff.clone()).await?;
-        self.database.change("DELETE FROM spanferry_origins WHERE last_stored < $1", cutoff).await?;
-        Ok(deleted)
+        self.tables.expire(age).await
     }
 }
 
 #[async_trait]
 impl Storer for Store {
     async fn store(&self, batch: Batch) -> Result<Stored, StoreError> {
-        let rejected = |error: Error| StoreError::Rejected(error.to_string());
-        // Never an item's fault. On a full disk a duplicate still passes, which must not condemn the new ones.
-        let unavailable = |error: Error| StoreError::unavailable(Outage::Unreachable, error.to_string());
-        match batch.signal() {
-            Signal::Traces => {
-                let inserts = rows::inserts(&batch, unix_seconds(SystemTime::now())).map_err(rejected)?;
-                self.database.insert(inserts).await.map_err(unavailable)?;
-            }
-            Signal::Logs => {
-                // However many batches of logs there are, spans wait for one short transaction at most.
-                let _turn = self.log_writers.acquire().await;
-                if !self.has_log_table().await.map_err(unavailable)? && !batch.is_empty() {
-                    self.database.migrate(WITH_LOGS).await.map_err(unavailable)?;
-                }
-                for inserts in logs::rows::transactions(&batch, unix_nanos(SystemTime::now())).map_err(rejected)? {
-                    self.database.insert(inserts).await.map_err(unavailable)?;
-                }
-            }
-            other => return Err(StoreError::not_taken(other)),
-        }
-        Ok(Stored::ALL)
+        self.tables.store(batch).await
     }
 
     fn takes(&self, signal: Signal) -> bool {
-        matches!(signal, Signal::Traces | Signal::Logs)
+        self.tables.takes(signal)
     }
 }

@@ -1,7 +1,9 @@
 //! What SQLite and PostgreSQL have in common: integers, bytes, and SQL with `$1` parameters.
 
+mod plan;
 mod postgres;
 mod sqlite;
+mod tables;
 
 use std::time::Duration;
 
@@ -9,6 +11,7 @@ use spanferry_schema::async_trait;
 
 pub use self::postgres::Postgres;
 pub use self::sqlite::Sqlite;
+pub use self::tables::SqlTables;
 use crate::Error;
 
 /// One script per schema version. Released ones are never edited. `BYTES` and `ROW_ID` stand for each dialect's types.

@@ -4,12 +4,8 @@ use std::time::SystemTime;
 
 use spanferry_schema::TraceId;
 
-use super::rows::{self, SELECT_LOGS};
-use crate::candidates::{Candidates, Plan, Search};
-use crate::cells::{bytes, key, nanos};
-use crate::database::{Cell, Row};
-use crate::origin::OriginDecoder;
-use crate::query::unix_nanos;
+use crate::candidates::{Candidates, Search};
+use crate::tables::Stretch;
 use crate::{Cursor, Error, Page, Severity, Store, StoredLog};
 
 /// A search for log records. A record must meet all of its conditions.
@@ -39,28 +35,12 @@ pub struct LogQuery {
 impl Search for LogQuery {
     type Item = StoredLog;
 
-    fn plan(&self) -> Plan {
-        let service = self.service.as_ref().map(|service| key(&[service]));
-        let conditions = vec![
-            ("s.trace_id =", self.trace_id.map(|id| bytes(id.to_bytes()))),
-            // SQLite might choose this index over that of traces, which is far narrower.
-            ("s.service_key =", service.filter(|_| self.trace_id.is_none())),
-            ("s.severity >=", self.min_severity.map(|severity| Cell::Int(severity.number().into()))),
-            ("s.moment >=", self.since.map(unix_nanos).map(nanos)),
-            ("s.moment <=", self.until.map(unix_nanos).map(nanos)),
-        ];
-        Plan {
-            select: SELECT_LOGS,
-            conditions,
-            sort_column: "moment",
-            descends: !self.oldest_first,
-            limit: self.limit,
-            after: self.after,
-        }
+    fn page(&self) -> (Option<usize>, Option<Cursor>) {
+        (self.limit, self.after)
     }
 
-    fn decode(row: Row, origins: &mut OriginDecoder) -> Result<StoredLog, Error> {
-        rows::decode(row, origins)
+    async fn fetch(&self, store: &Store, stretch: Stretch) -> Result<Vec<StoredLog>, Error> {
+        store.tables.logs(self, stretch).await
     }
 
     fn place(&self, log: &StoredLog) -> Cursor {
@@ -88,9 +68,6 @@ impl Store {
     pub async fn logs(&self, query: &LogQuery) -> Result<Page<StoredLog>, Error> {
         let mut candidates = Candidates::new(self, query)?;
         let mut logs = Vec::new();
-        if !self.has_log_table().await? {
-            return Ok(Page { items: logs, next: None });
-        }
         while logs.len() < candidates.limit
             && let Some(log) = candidates.next_match().await?
         {

@@ -1,0 +1,69 @@
+//! A search as SQL. The database narrows by time, duration, service and operation.
+
+use std::time::Duration;
+
+use super::{Cell, Row};
+use crate::cells::{bytes, key, nanos};
+use crate::logs::rows::SELECT_LOGS;
+use crate::query::unix_nanos;
+use crate::rows::SELECT_SPANS;
+use crate::tables::Stretch;
+use crate::{Cursor, LogQuery, Query};
+
+/// The database's part of a search.
+pub struct Plan {
+    /// It calls the table `s`, and ends in a `WHERE` clause.
+    select: &'static str,
+    /// Such as `s.start >=`. Those without a value do not apply.
+    conditions: Vec<(&'static str, Option<Cell>)>,
+    sort_column: &'static str,
+    descends: bool,
+}
+
+impl Plan {
+    pub fn for_spans(query: &Query) -> Self {
+        let duration = |duration: Duration| nanos(duration.as_nanos().try_into().unwrap_or(u64::MAX));
+        let name = match (&query.service, &query.operation) {
+            (Some(service), Some(operation)) => ("s.operation_key =", Some(key(&[service, operation]))),
+            (service, _) => ("s.service_key =", service.as_ref().map(|service| key(&[service]))),
+        };
+        let conditions = vec![
+            name,
+            ("s.start >=", query.since.map(unix_nanos).map(nanos)),
+            ("s.start <=", query.until.map(unix_nanos).map(nanos)),
+            ("s.duration >=", query.min_duration.map(duration)),
+            ("s.duration <=", query.max_duration.map(duration)),
+        ];
+        Self { select: SELECT_SPANS, conditions, sort_column: query.sort.column(), descends: query.sort.descends() }
+    }
+
+    pub fn for_logs(query: &LogQuery) -> Self {
+        let service = query.service.as_ref().map(|service| key(&[service]));
+        let conditions = vec![
+            ("s.trace_id =", query.trace_id.map(|id| bytes(id.to_bytes()))),
+            // SQLite might choose this index over that of traces, which is far narrower.
+            ("s.service_key =", service.filter(|_| query.trace_id.is_none())),
+            ("s.severity >=", query.min_severity.map(|severity| Cell::Int(severity.number().into()))),
+            ("s.moment >=", query.since.map(unix_nanos).map(nanos)),
+            ("s.moment <=", query.until.map(unix_nanos).map(nanos)),
+        ];
+        Self { select: SELECT_LOGS, conditions, sort_column: "moment", descends: !query.oldest_first }
+    }
+
+    pub fn sql(&self, stretch: Stretch) -> (String, Row) {
+        let mut sql = self.select.to_owned();
+        let mut parameters = Row::new();
+        for (condition, value) in &self.conditions {
+            let Some(value) = value else { continue };
+            parameters.push(value.clone());
+            sql += &format!(" AND {condition} ${}", parameters.len());
+        }
+        let column = self.sort_column;
+        let (beyond, direction) = if self.descends { ("<", "DESC") } else { (">", "ASC") };
+        if let Some(Cursor { key, row }) = stretch.after {
+            parameters.extend([Cell::Int(key), Cell::Int(row)]);
+            sql += &format!(" AND (s.{column}, s.id) {beyond} (${}, ${})", parameters.len() - 1, parameters.len());
+        }
+        (format!("{sql} ORDER BY s.{column} {direction}, s.id {direction} LIMIT {}", stretch.count), parameters)
+    }
+}
