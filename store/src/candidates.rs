@@ -9,12 +9,16 @@ use crate::{Cursor, Error, Page, Store};
 
 const DEFAULT_LIMIT: usize = 20;
 const MAX_LIMIT: usize = 10_000;
+/// The first fetch is small, since the size of the items is not known yet.
+const FIRST_CHUNK: usize = 2 * DEFAULT_LIMIT;
 const MAX_CHUNK: usize = 2000;
+/// Each later one is meant to bring this much at most, going by the one before.
+const CHUNK_BYTES: usize = 1536 << 10;
 /// A page ends early after this long.
 const PAGE_TIME: Duration = Duration::from_secs(15);
 
 /// A query for spans or for log records.
-pub trait Search {
+pub trait Search: Clone {
     type Item;
 
     /// The size of the page, and where the last one ended.
@@ -25,12 +29,16 @@ pub trait Search {
     fn place(&self, item: &Self::Item) -> Cursor;
 
     fn matches(&self, item: &Self::Item) -> bool;
+
+    /// In bytes, as it is stored, with its resource and scope.
+    fn size(item: &Self::Item) -> usize;
 }
 
 /// The items that pass the database's part of a search, in order.
 pub struct Candidates<'a, S: Search> {
     store: &'a Store,
-    search: &'a S,
+    /// It may be narrowed on the way.
+    pub search: S,
     /// The size of a page.
     pub limit: usize,
     started: Instant,
@@ -42,7 +50,7 @@ pub struct Candidates<'a, S: Search> {
 }
 
 impl<'a, S: Search> Candidates<'a, S> {
-    pub fn new(store: &'a Store, search: &'a S) -> Result<Self, Error> {
+    pub fn new(store: &'a Store, search: &S) -> Result<Self, Error> {
         let (limit, cursor) = search.page();
         let limit = limit.unwrap_or(DEFAULT_LIMIT);
         if !(1..=MAX_LIMIT).contains(&limit) {
@@ -50,12 +58,12 @@ impl<'a, S: Search> Candidates<'a, S> {
         }
         Ok(Self {
             store,
-            search,
+            search: search.clone(),
             cursor,
             limit,
             started: Instant::now(),
             fetched: VecDeque::new(),
-            chunk: (2 * limit).min(MAX_CHUNK),
+            chunk: (2 * limit).min(FIRST_CHUNK),
             exhausted: false,
         })
     }
@@ -77,7 +85,9 @@ impl<'a, S: Search> Candidates<'a, S> {
             self.fetched =
                 self.search.fetch(self.store, Stretch { after: self.cursor, count: self.chunk }).await?.into();
             self.exhausted = self.fetched.len() < self.chunk;
-            self.chunk = (4 * self.chunk).min(MAX_CHUNK);
+            let bytes: usize = self.fetched.iter().map(S::size).sum();
+            let fitting = CHUNK_BYTES.saturating_mul(self.fetched.len()) / bytes.max(1);
+            self.chunk = (4 * self.chunk).min(fitting).clamp(1, MAX_CHUNK);
         }
     }
 

@@ -1,8 +1,9 @@
 //! Traces as Jaeger's HTTP API writes them.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use serde_json::{Map, Value, json};
+use spanferry_schema::TraceId;
 use spanferry_schema::tags::{Reference, references};
 
 use crate::{StoredSpan, Tag, TagValue, Trace};
@@ -10,19 +11,54 @@ use crate::{StoredSpan, Tag, TagValue, Trace};
 /// JavaScript reads larger integers inexactly, so they are written as text.
 const LARGEST_SAFE_INTEGER: u64 = (1 << 53) - 1;
 
+/// What is said of a trace that has more spans than are loaded.
+pub const TRUNCATED: &str = "the trace has more spans than are shown";
+
 /// One element of an answer's `data`.
 pub fn trace(trace: &Trace) -> Value {
-    let (mut ids, mut processes) = (HashMap::new(), Map::new());
-    let mut process_id = |span: &StoredSpan| {
-        let process = json!({"serviceName": span.service(), "tags": tags(span.resource_tags().filter(|(key, _)| *key != "service.name"))});
-        let id = format!("p{}", processes.len() + 1);
-        let id: &String = ids.entry(process.to_string()).or_insert(id);
-        processes.entry(id).or_insert(process);
-        id.clone()
-    };
-    let spans: Vec<Value> = trace.spans.iter().map(|stored| span(stored, process_id(stored))).collect();
-    let warnings = trace.truncated.then_some(["the trace has more spans than are shown"]);
-    json!({"traceID": trace_id(&trace.id.to_bytes()), "spans": spans, "processes": processes, "warnings": warnings})
+    let mut processes = Processes::default();
+    let spans: Vec<Value> = trace.spans.iter().map(|span| processes.span(span)).collect();
+    let parsed = |(id, json): (String, String)| (id, serde_json::from_str(&json).unwrap_or_default());
+    let processes = Map::from_iter(processes.into_json().map(parsed));
+    let warnings = trace.truncated.then_some([TRUNCATED]);
+    json!({"traceID": id(trace.id), "spans": spans, "processes": processes, "warnings": warnings})
+}
+
+/// A trace's `traceID`.
+pub fn id(id: TraceId) -> String {
+    trace_id(&id.to_bytes())
+}
+
+/// The processes of a trace that is written a span at a time.
+#[derive(Debug, Default)]
+pub struct Processes {
+    /// By their JSON.
+    ids: BTreeMap<String, String>,
+    memory: usize,
+}
+
+impl Processes {
+    /// One element of the trace's `spans`.
+    pub fn span(&mut self, stored: &StoredSpan) -> Value {
+        let own_tags = tags(stored.resource_tags().filter(|(key, _)| *key != "service.name"));
+        let process = json!({"serviceName": stored.service(), "tags": own_tags}).to_string();
+        let number = self.ids.len() + 1;
+        let id = self.ids.entry(process).or_insert_with_key(|process| {
+            self.memory += process.capacity() + 100;
+            format!("p{number}")
+        });
+        span(stored, id.clone())
+    }
+
+    /// An estimate in bytes.
+    pub fn memory(&self) -> usize {
+        self.memory
+    }
+
+    /// The keys of the trace's `processes`, with their values as JSON text.
+    pub fn into_json(self) -> impl Iterator<Item = (String, String)> {
+        self.ids.into_iter().map(|(process, id)| (id, process))
+    }
 }
 
 fn span(stored: &StoredSpan, process_id: String) -> Value {

@@ -18,7 +18,7 @@ use crate::otlp::trace::v1::{ResourceSpans, ScopeSpans};
 pub(crate) struct Origin {
     pub resource: Resource,
     pub scope: InstrumentationScope,
-    bytes: [Vec<u8>; 2],
+    pub bytes: [Vec<u8>; 2],
 }
 
 impl Origin {
@@ -29,6 +29,11 @@ impl Origin {
             scope: ScopeSpans::decode(scope).map_err(Error::database)?.scope.unwrap_or_default(),
             bytes: [resource.into(), scope.into()],
         })
+    }
+
+    /// In bytes, as it is stored.
+    pub fn size(&self) -> usize {
+        self.bytes.iter().map(Vec::len).sum()
     }
 
     pub fn service(&self) -> &str {

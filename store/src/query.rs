@@ -5,6 +5,8 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use spanferry_schema::TraceId;
+
 use crate::{Error, StoredSpan, TagValue};
 
 /// A search. One span must meet all of its conditions; a trace is found if it has such a span.
@@ -35,6 +37,8 @@ pub struct Query {
     pub limit: Option<usize>,
     /// Where the last page ended.
     pub after: Option<Cursor>,
+    /// Large traces that this search has dealt with. A database may leave out their spans, which saves time.
+    pub(crate) settled: Vec<TraceId>,
 }
 
 /// An order of spans.
@@ -87,6 +91,11 @@ impl Sort {
 
     pub(crate) fn descends(self) -> bool {
         matches!(self, Self::Newest | Self::Longest)
+    }
+
+    /// Whether a search that has come to `cursor` is past this place.
+    pub(crate) fn has_passed(self, place: Cursor, cursor: Cursor) -> bool {
+        if self.descends() { place >= cursor } else { place <= cursor }
     }
 
     pub(crate) fn place(self, span: &StoredSpan) -> Cursor {

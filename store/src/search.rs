@@ -1,13 +1,20 @@
 //! Searching spans and traces.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
+
+use futures_util::TryStreamExt;
+use spanferry_schema::TraceId;
 
 use crate::candidates::{Candidates, Search};
 use crate::tables::Stretch;
-use crate::{Cursor, Error, Page, Query, Store, StoredSpan, Trace};
+use crate::trace::MAX_TRACE_SPANS;
+use crate::{Cursor, Error, Page, Query, Store, StoredSpan, Trace, TraceSummary};
 
 /// A page of traces ends early with this many spans.
 const PAGE_SPANS: usize = 200_000;
+/// Once this many spans of a trace have matched, the database is told to leave out its others.
+const LARGE_TRACE: usize = 200;
+const MAX_SETTLED: usize = 50;
 
 impl Search for Query {
     type Item = StoredSpan;
@@ -27,6 +34,56 @@ impl Search for Query {
     fn matches(&self, span: &StoredSpan) -> bool {
         self.is_met_by(span)
     }
+
+    fn size(span: &StoredSpan) -> usize {
+        span.bytes.len() + span.origin.size()
+    }
+}
+
+/// The traces that have a span that meets a query, each once.
+struct TraceSearch<'a> {
+    store: &'a Store,
+    query: &'a Query,
+    candidates: Candidates<'a, Query>,
+    /// How many spans of each trace have matched.
+    seen: HashMap<TraceId, usize>,
+}
+
+impl<'a> TraceSearch<'a> {
+    fn new(store: &'a Store, query: &'a Query) -> Result<Self, Error> {
+        Ok(Self { store, query, candidates: Candidates::new(store, query)?, seen: HashMap::new() })
+    }
+
+    /// The next trace, unless the page is full with `found` of them. Whether it is finished is left to the caller.
+    async fn next(&mut self, found: usize) -> Result<Option<TraceId>, Error> {
+        while found < self.candidates.limit
+            && let Some(span) = self.candidates.next_match().await?
+        {
+            let id = span.trace_id();
+            let matches = self.seen.entry(id).or_default();
+            *matches += 1;
+            let matches = *matches;
+            let settled = &mut self.candidates.search.settled;
+            if matches == LARGE_TRACE && settled.len() < MAX_SETTLED {
+                settled.push(id);
+            }
+            if matches == 1 && !self.is_on_an_earlier_page(id).await? {
+                return Ok(Some(id));
+            }
+        }
+        Ok(None)
+    }
+
+    async fn is_on_an_earlier_page(&self, id: TraceId) -> Result<bool, Error> {
+        let Some(after) = self.query.after else { return Ok(false) };
+        let mut passed = self.store.tables.trace_parts(id, MAX_TRACE_SPANS, Some((self.query.sort, after))).await?;
+        while let Some(spans) = passed.try_next().await? {
+            if spans.iter().any(|span| self.query.matches(span)) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
 }
 
 impl Store {
@@ -44,30 +101,48 @@ impl Store {
         Ok(candidates.page(spans))
     }
 
-    /// A page of whole traces that have a span that meets the query.
+    /// A page of whole traces that have a span that meets the query. They are all in memory at once.
     pub async fn traces(&self, query: &Query) -> Result<Page<Trace>, Error> {
-        let mut candidates = Candidates::new(self, query)?;
+        let mut search = TraceSearch::new(self, query)?;
         let mut traces = Vec::new();
-        let mut seen = HashSet::new();
         let mut spans = 0;
-        let on_an_earlier_page = |span: &StoredSpan| {
-            let place = query.sort.place(span);
-            query.after.is_some_and(|after| if query.sort.descends() { place >= after } else { place <= after })
-                && query.matches(span)
-        };
-        while traces.len() < candidates.limit
-            && spans < PAGE_SPANS
-            && let Some(span) = candidates.next_match().await?
+        while spans < PAGE_SPANS
+            && let Some(id) = search.next(traces.len()).await?
         {
-            if seen.insert(span.trace_id())
-                && let Some(trace) = self.trace(span.trace_id()).await?
+            if let Some(trace) = self.trace(id).await?
                 && query.finished.is_none_or(|finished| finished == trace.is_finished())
-                && !trace.spans.iter().any(on_an_earlier_page)
             {
                 spans += trace.spans.len();
                 traces.push(trace);
             }
         }
-        Ok(candidates.page(traces))
+        Ok(search.candidates.page(traces))
+    }
+
+    /// A page of the summaries of such traces.
+    pub async fn summaries(&self, query: &Query) -> Result<Page<TraceSummary>, Error> {
+        let mut search = TraceSearch::new(self, query)?;
+        let mut summaries = Vec::new();
+        while let Some(id) = search.next(summaries.len()).await? {
+            summaries.extend(self.summary_in_state(id, query.finished).await?);
+        }
+        Ok(search.candidates.page(summaries))
+    }
+
+    /// A page of the IDs of such traces.
+    pub async fn trace_ids(&self, query: &Query) -> Result<Page<TraceId>, Error> {
+        let mut search = TraceSearch::new(self, query)?;
+        let mut ids = Vec::new();
+        while let Some(id) = search.next(ids.len()).await? {
+            if query.finished.is_none() || self.summary_in_state(id, query.finished).await?.is_some() {
+                ids.push(id);
+            }
+        }
+        Ok(search.candidates.page(ids))
+    }
+
+    async fn summary_in_state(&self, id: TraceId, finished: Option<bool>) -> Result<Option<TraceSummary>, Error> {
+        let summary = self.summary(id).await?;
+        Ok(summary.filter(|summary| finished.is_none_or(|finished| finished == summary.is_finished)))
     }
 }

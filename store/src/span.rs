@@ -64,6 +64,11 @@ impl StoredSpan {
         tags::is_error(&self.span)
     }
 
+    /// Its place among the spans of its trace.
+    pub(crate) fn start_order(&self) -> (u64, i64) {
+        (self.span.start_time_unix_nano, self.row)
+    }
+
     /// Its attributes, and the tags in which Jaeger shows its scope, kind, status and trace state.
     pub fn tags(&self) -> Vec<Tag<'_>> {
         tags::of_span(&self.span, self.scope())

@@ -7,9 +7,8 @@ use spanferry_schema::{Batch, Signal, StoreError, Stored, Storer, TraceId, async
 
 use crate::database::{Postgres, SqlTables, Sqlite};
 use crate::tables::Tables;
-use crate::{Error, Trace};
-
-const MAX_TRACE_SPANS: usize = 100_000;
+use crate::trace::MAX_TRACE_SPANS;
+use crate::{Error, StoredSpan, Trace, TraceSummary};
 
 /// A database of spans and log records. It confirms a batch once it is committed durably.
 ///
@@ -59,8 +58,13 @@ impl Store {
         let mut spans = self.tables.trace(id, MAX_TRACE_SPANS + 1).await?;
         let truncated = spans.len() > MAX_TRACE_SPANS;
         spans.truncate(MAX_TRACE_SPANS);
-        spans.sort_by_key(|span| (span.span.start_time_unix_nano, span.row));
+        spans.sort_by_key(StoredSpan::start_order);
         Ok((!spans.is_empty()).then_some(Trace { id, spans, truncated }))
+    }
+
+    /// A trace's totals. Unlike [`trace`](Self::trace), this takes little memory however large the trace is.
+    pub async fn summary(&self, id: TraceId) -> Result<Option<TraceSummary>, Error> {
+        self.tables.summary(id).await
     }
 
     /// The services, in order.

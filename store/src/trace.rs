@@ -3,7 +3,11 @@ use std::ops::Range;
 
 use spanferry_schema::TraceId;
 
-use crate::StoredSpan;
+use crate::summary::Summarizer;
+use crate::{StoredSpan, TraceSummary};
+
+/// A trace is loaded up to this many spans.
+pub const MAX_TRACE_SPANS: usize = 100_000;
 
 /// The stored spans of one trace. There is at least one.
 #[derive(Debug, Clone)]
@@ -18,6 +22,11 @@ pub struct Trace {
 }
 
 impl Trace {
+    /// The totals of the spans that were loaded.
+    pub fn summary(&self) -> TraceSummary {
+        TraceSummary { truncated: self.truncated, ..Summarizer::of(self.id, &self.spans).finish() }
+    }
+
     /// Whether it has a root, every parent, and an end to every span.
     pub fn is_finished(&self) -> bool {
         let ids: HashSet<&[u8]> = self.spans.iter().map(|span| &span.span.span_id[..]).collect();

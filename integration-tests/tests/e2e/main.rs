@@ -63,6 +63,7 @@ mod spool;
 mod status_page;
 mod store;
 mod store_logs;
+mod summaries;
 mod tenant_outages;
 mod tenants;
 mod topic_faults;

@@ -3,6 +3,7 @@
 mod plan;
 mod postgres;
 mod sqlite;
+mod summaries;
 mod tables;
 
 use std::time::Duration;

@@ -27,13 +27,14 @@ impl Plan {
             (Some(service), Some(operation)) => ("s.operation_key =", Some(key(&[service, operation]))),
             (service, _) => ("s.service_key =", service.as_ref().map(|service| key(&[service]))),
         };
-        let conditions = vec![
+        let mut conditions = vec![
             name,
             ("s.start >=", query.since.map(unix_nanos).map(nanos)),
             ("s.start <=", query.until.map(unix_nanos).map(nanos)),
             ("s.duration >=", query.min_duration.map(duration)),
             ("s.duration <=", query.max_duration.map(duration)),
         ];
+        conditions.extend(query.settled.iter().map(|id| ("s.trace_id <>", Some(bytes(id.to_bytes())))));
         Self { select: SELECT_SPANS, conditions, sort_column: query.sort.column(), descends: query.sort.descends() }
     }
 

@@ -15,8 +15,8 @@ use crate::cells::{key, nanos};
 use crate::origin::OriginDecoder;
 use crate::query::unix_nanos;
 use crate::rows::{self, SELECT_SPANS};
-use crate::tables::{Stretch, Tables};
-use crate::{Dependency, Error, LogQuery, Operation, Query, StoredLog, StoredSpan, logs};
+use crate::tables::{Parts, Stretch, Tables};
+use crate::{Cursor, Dependency, Error, LogQuery, Operation, Query, Sort, StoredLog, StoredSpan, TraceSummary, logs};
 
 /// Rows are numbered as they are stored, so the oldest need no index of their own.
 const DELETE_OLDEST: [&str; 2] = [
@@ -88,6 +88,14 @@ impl Tables for SqlTables {
     async fn trace(&self, id: TraceId, most_spans: usize) -> Result<Vec<StoredSpan>, Error> {
         let sql = format!("{SELECT_SPANS} AND s.trace_id = $1 LIMIT {most_spans}");
         self.select((sql, vec![Cell::Bytes(id.to_bytes().into())]), rows::decode).await
+    }
+
+    async fn trace_parts(&self, id: TraceId, most: usize, up_to: Option<(Sort, Cursor)>) -> Result<Parts<'_>, Error> {
+        super::summaries::parts(&*self.database, id, most, up_to).await
+    }
+
+    async fn summary(&self, id: TraceId) -> Result<Option<TraceSummary>, Error> {
+        super::summaries::summary(&*self.database, id).await
     }
 
     async fn services(&self) -> Result<Vec<String>, Error> {

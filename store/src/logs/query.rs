@@ -51,6 +51,10 @@ impl Search for LogQuery {
         self.service.as_ref().is_none_or(|service| log.service() == service)
             && self.text.as_deref().is_none_or(|text| mentions(log, &fold_case(text)))
     }
+
+    fn size(log: &StoredLog) -> usize {
+        log.bytes.len() + log.origin.size()
+    }
 }
 
 fn mentions(log: &StoredLog, folded: &str) -> bool {
