@@ -3,6 +3,7 @@
 pub mod format;
 pub mod logs;
 pub mod page;
+pub mod queries;
 pub mod query_api;
 pub mod viewer;
 pub mod waterfall;

@@ -8,11 +8,15 @@ pub const TRACE_LOGS: usize = 1000;
 
 /// The first of a trace's log records.
 pub async fn of_trace(store: &Store, id: TraceId) -> Result<Page<StoredLog>, Error> {
+    store.logs(&query_of_trace(id)).await
+}
+
+pub(crate) fn query_of_trace(id: TraceId) -> LogQuery {
     let mut query = LogQuery::default();
     query.trace_id = Some(id);
     query.oldest_first = true;
     query.limit = Some(TRACE_LOGS);
-    store.logs(&query).await
+    query
 }
 
 pub fn severity(log: &StoredLog) -> String {

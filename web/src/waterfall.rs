@@ -2,7 +2,7 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
-use spanferry_store::{StoredSpan, Trace};
+use spanferry_store::{StoredSpan, Trace, TraceSummary};
 
 /// A span in its place.
 pub struct Bar<'a> {
@@ -42,18 +42,17 @@ pub struct Summary {
     pub remarks: String,
 }
 
-pub fn summary(trace: &Trace) -> Summary {
-    let (period, errors) = (trace.period(), trace.spans.iter().filter(|span| span.is_error()).count());
-    let root = trace.spans.iter().find(|span| span.parent_id().is_none()).or(trace.spans.first());
+pub fn summary(trace: &TraceSummary) -> Summary {
+    let errors = trace.total.errors;
     let remarks = [
         (errors > 0).then(|| format!("{errors} error{}", if errors == 1 { "" } else { "s" })),
-        (!trace.is_finished()).then(|| "unfinished".into()),
+        (!trace.is_finished).then(|| "unfinished".into()),
         trace.truncated.then(|| "too large to show whole".into()),
     ];
     Summary {
-        start: time(period.start),
-        duration: format!("{:.1?}", Duration::from_nanos(period.end - period.start)),
-        root: root.map(|root| format!("{}: {}", root.service(), root.span.name)).unwrap_or_default(),
+        start: time(trace.period.start),
+        duration: format!("{:.1?}", Duration::from_nanos(trace.period.end - trace.period.start)),
+        root: format!("{}: {}", trace.service, trace.operation),
         remarks: remarks.into_iter().flatten().collect::<Vec<_>>().join(", "),
     }
 }

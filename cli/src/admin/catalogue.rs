@@ -28,6 +28,9 @@ pub const SECTIONS: [(&str, &[Metric]); 5] = [
         ("records_cut_total", Counter, "seen_by: writer, reader", "Records that Kafka confirmed and then lost from the end of a log, as far as this process had seen them. Those not yet read are lost."),
         ("connections_refused_total", Counter, "reason: limit, tls, protocol", "Connections closed for the limit, for failed TLS, or for speaking something other than HTTP."),
         ("admin_hosts_refused_total", Counter, "", "Requests to the admin address under an unknown host name. Absent where names are not checked."),
+        ("admin_queries_total", Counter, "", "Requests to the viewer and the query API."),
+        ("admin_queries_running", Gauge, "", "Those that are being answered."),
+        ("admin_queries_refused_total", Counter, "reason: too_many, memory, timeout, slow_client", "Those that a limit refused or broke off."),
     ]),
     ("`produce` and `run`, whose disk buffer counts as a spool", &[
         ("spans_accepted_total", Counter, "", "Spans stored and, but for UDP, acknowledged to their senders."),

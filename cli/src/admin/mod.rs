@@ -22,8 +22,8 @@ use metrics_exporter_prometheus::{Matcher, PrometheusBuilder, PrometheusHandle};
 use parking_lot::Mutex;
 use spanferry_gateway::{SpanMetrics, Tls, Tokens};
 use spanferry_schema::{PerSignal, Signal};
-use spanferry_store::Store;
 use spanferry_web::page::{self, Counters, Frame, History, Overview};
+use spanferry_web::queries::{Limits, Queries};
 use spanferry_web::{query_api, viewer};
 use tokio_util::sync::CancellationToken;
 
@@ -52,7 +52,7 @@ pub struct Site {
     pub subject: String,
     /// One for each signal that is on. The first alone decides readiness, so that the others cannot hold it up.
     pub processes: Vec<(Signal, Arc<dyn Process>)>,
-    pub store: Option<Store>,
+    pub store: Option<Queries>,
 }
 
 struct Shared {
@@ -72,6 +72,7 @@ impl Admin {
             .set_buckets_for_metric(Matcher::Suffix("delay_seconds".into()), &DELAY_BUCKETS)?
             .install_recorder()?;
         catalogue::describe();
+        Limits::register_metrics();
         Ok(Self {
             recorder,
             tls: access.tls()?,

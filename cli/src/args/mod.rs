@@ -6,6 +6,7 @@ mod data;
 mod delivery;
 mod kafka;
 mod login;
+mod queries;
 mod reader;
 mod receivers;
 mod records;
@@ -26,6 +27,7 @@ pub use self::backend::{Backend, BackendArgs, NoBackend, RetentionArgs, open_sto
 pub use self::data::{DataArgs, DataDir, state_dir};
 pub use self::delivery::DeliveryArgs;
 pub use self::kafka::{GroupArgs, KafkaArgs};
+pub use self::queries::QueryLimitArgs;
 pub use self::reader::ReaderArgs;
 pub use self::receivers::{Listener, ReceiverArgs};
 pub use self::records::{Choice, RecordArgs, choice};

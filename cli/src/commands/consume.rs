@@ -2,8 +2,8 @@ use spanferry_schema::Signal;
 
 use crate::admin::{Admin, Site};
 use crate::args::{
-    BackendArgs, DeliveryArgs, GroupArgs, ReaderArgs, RecordArgs, RetentionArgs, SamplingArgs, SamplingMemoryArgs,
-    ServiceArgs, SignalsArgs,
+    BackendArgs, DeliveryArgs, GroupArgs, QueryLimitArgs, ReaderArgs, RecordArgs, RetentionArgs, SamplingArgs,
+    SamplingMemoryArgs, ServiceArgs, SignalsArgs,
 };
 use crate::consumers::{Consumers, Plan};
 use crate::shutdown;
@@ -21,6 +21,8 @@ pub struct Args {
     backend: BackendArgs,
     #[command(flatten)]
     retention: RetentionArgs,
+    #[command(flatten)]
+    query_limits: QueryLimitArgs,
     #[command(flatten)]
     delivery: DeliveryArgs,
     #[command(flatten)]
@@ -45,6 +47,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let selection = args.signals.select(&args.source.kafka, &signals)?;
     let sampling = args.sampling.for_backends(&backends.by_signal[Signal::Traces], &args.sampling_memory)?;
     let store = args.retention.enforce(&backends);
+    let store = store.map(|store| args.query_limits.around(store));
     let plan = Plan { settings, selection, backends: backends.by_signal, sampling };
     let subject = plan.describe();
     let consumers = Consumers::of_kafka(plan, &stop)?;

@@ -7,8 +7,9 @@ use tokio::time::Instant;
 
 use crate::admin::{Admin, CombinedProcess, Site};
 use crate::args::{
-    BackendArgs, DataArgs, DeliveryArgs, GroupArgs, ReaderArgs, ReceiverArgs, RecordArgs, RetentionArgs, RouteArgs,
-    SamplingArgs, SamplingMemoryArgs, ServiceArgs, SignalsArgs, SpanMetricsArgs, WriterArgs, optional,
+    BackendArgs, DataArgs, DeliveryArgs, GroupArgs, QueryLimitArgs, ReaderArgs, ReceiverArgs, RecordArgs,
+    RetentionArgs, RouteArgs, SamplingArgs, SamplingMemoryArgs, ServiceArgs, SignalsArgs, SpanMetricsArgs, WriterArgs,
+    optional,
 };
 use crate::consumers::{Consumers, Plan};
 use crate::receivers::Receivers;
@@ -26,6 +27,8 @@ pub struct Args {
     backend: BackendArgs,
     #[command(flatten)]
     retention: RetentionArgs,
+    #[command(flatten)]
+    query_limits: QueryLimitArgs,
     #[command(flatten)]
     delivery: DeliveryArgs,
     #[command(flatten)]
@@ -65,6 +68,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let backends = args.backend.open_all(&signals, &args.source.group, Some(&data))?;
     let sampling = args.sampling.for_backends(&backends.by_signal[Signal::Traces], &args.sampling_memory)?;
     let store = args.retention.enforce(&backends);
+    let store = store.map(|store| args.query_limits.around(store));
     let forward_headers = args.routes.forwarded_with(&args.records.forward_header);
     let mut settings = args.reader.settings(&args.source, args.delivery.settings()?)?;
     settings.delivery.shutdown_timeout = args.service.shutdown_timeout;

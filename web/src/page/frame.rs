@@ -1,3 +1,4 @@
+use axum::body::Body;
 use axum::http::header;
 use axum::response::{Html, IntoResponse, Response};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
@@ -15,7 +16,19 @@ pub struct Frame<'a> {
 }
 
 impl Frame<'_> {
+    /// What follows the content.
+    pub(crate) const END: &'static str = "</body></html>";
+
     pub fn around(&self, content: Markup) -> Response {
+        Self::respond([&self.start(), &content.0, Self::END].concat().into())
+    }
+
+    pub(crate) fn respond(page: Body) -> Response {
+        ([(header::CONTENT_SECURITY_POLICY, POLICY), (header::CACHE_CONTROL, "no-store")], Html(page)).into_response()
+    }
+
+    /// What comes before the content.
+    pub(crate) fn start(&self) -> String {
         let page = html! {
             (DOCTYPE)
             html lang="en" {
@@ -41,11 +54,9 @@ impl Frame<'_> {
                             a href="metrics" { "Metrics" }
                         }
                     }
-                    (content)
                 }
             }
         };
-        ([(header::CONTENT_SECURITY_POLICY, POLICY), (header::CACHE_CONTROL, "no-store")], Html(page.into_string()))
-            .into_response()
+        page.0.trim_end_matches(Self::END).into()
     }
 }

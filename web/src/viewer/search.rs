@@ -1,10 +1,9 @@
-use axum::extract::State;
-use axum::response::Response;
 use maud::{Markup, html};
-use spanferry_store::{Page, Query, Store, Trace};
+use spanferry_store::{Page, Query, Store, TraceSummary};
 
-use super::parameters::{Pairs, value};
+use super::frame;
 use crate::page::Frame;
+use crate::queries::{Answer, Outcome, Parameters};
 use crate::waterfall;
 
 /// Turns flags of `spanferry query`, each as `--NAME=VALUE`, into a query or a message for the user.
@@ -31,28 +30,28 @@ fn names() -> impl Iterator<Item = &'static str> {
 }
 
 /// Reads the form with the flags' own parser, so that both mean the same.
-async fn search(store: &Store, pairs: &Pairs, parse_query: QueryParser) -> Result<Page<Trace>, String> {
+async fn search(store: &Store, form: &Parameters, parse_query: QueryParser) -> Result<Page<TraceSummary>, String> {
     let flags = names().chain(["after"]).flat_map(|name| {
-        let values = value(pairs, name).split(move |c| name == "tag" && c == ';').map(str::trim);
+        let values = form.field(name).split(move |c| name == "tag" && c == ';').map(str::trim);
         values.filter(|value| !value.is_empty()).map(move |value| format!("--{name}={value}"))
     });
     let query = parse_query(flags.collect())?;
-    store.traces(&query).await.map_err(|error| error.to_string())
+    store.summaries(&query).await.map_err(|error| error.to_string())
 }
 
-pub async fn page(State(store): State<Store>, pairs: Pairs, parse_query: QueryParser) -> Response {
-    let found = search(&store, &pairs, parse_query).await;
+pub async fn page(store: Store, form: Parameters, mut answer: Answer, parse_query: QueryParser) -> Outcome {
+    let found = search(&store, &form, parse_query).await;
     let services = store.services().await.unwrap_or_default();
-    let operations = store.operations(value(&pairs, "service")).await.unwrap_or_default();
+    let operations = store.operations(form.field("service")).await.unwrap_or_default();
     let content = html! {
         form.search {
             @for (name, label, example) in FIELDS {
-                label { (label) input name=(name) value=(value(&pairs, name)) placeholder=(example) list=(name); }
+                label { (label) input name=(name) value=(form.field(name)) placeholder=(example) list=(name); }
             }
             @for (name, label, choices) in CHOICES {
                 label { (label) select name=(name) {
                     @for choice in choices {
-                        option value=(choice) selected[*choice == value(&pairs, name)] { @if choice.is_empty() { "any" } (choice) }
+                        option value=(choice) selected[*choice == form.field(name)] { @if choice.is_empty() { "any" } (choice) }
                     }
                 } }
             }
@@ -61,14 +60,18 @@ pub async fn page(State(store): State<Store>, pairs: Pairs, parse_query: QueryPa
             datalist id="operation" { @for operation in operations.iter().take(1000) { option value=(operation.name) {} } }
         }
         @match &found {
-            Ok(page) => (results(page, &pairs, services.is_empty())),
+            Ok(page) => (results(page, &form, services.is_empty())),
             Err(cause) => p.notice.bad { (cause) },
         }
     };
-    Frame { title: "traces", subject: "", has_traces: true, reloads: None }.around(content)
+    answer.hold(content.0.capacity())?;
+    for text in [&frame("traces", "").start(), &content.0, Frame::END] {
+        answer.text(text).await?;
+    }
+    Ok(answer)
 }
 
-fn results(page: &Page<Trace>, pairs: &Pairs, store_is_empty: bool) -> Markup {
+fn results(page: &Page<TraceSummary>, form: &Parameters, store_is_empty: bool) -> Markup {
     html! {
         section {
             @if store_is_empty { p { "No spans are stored yet. Point an OpenTelemetry SDK at the OTLP address." } }
@@ -81,7 +84,7 @@ fn results(page: &Page<Trace>, pairs: &Pairs, store_is_empty: bool) -> Markup {
                         tr {
                             td { a href={ "trace?id=" (trace.id) } { (summary.root) } }
                             td.remarks { (summary.remarks) }
-                            td { (trace.spans.len()) } td { (summary.duration) } td { (summary.start) }
+                            td { (trace.total.spans) } td { (summary.duration) } td { (summary.start) }
                         }
                     }
                 }
@@ -89,7 +92,7 @@ fn results(page: &Page<Trace>, pairs: &Pairs, store_is_empty: bool) -> Markup {
         }
         @if let Some(next) = page.next {
             form {
-                @for name in names() { input type="hidden" name=(name) value=(value(pairs, name)); }
+                @for name in names() { input type="hidden" name=(name) value=(form.field(name)); }
                 button name="after" value=(next) { "Next page" }
             }
         }

@@ -3,7 +3,7 @@
 use std::io::{Write, stdout};
 
 use spanferry_schema::Signal;
-use spanferry_store::{Query, Store, StoredSpan, Trace};
+use spanferry_store::{Query, Store, StoredSpan, Trace, TraceSummary};
 use spanferry_web::waterfall::{self, Bar};
 
 use super::print::{conclude, label, list, print_json};
@@ -21,11 +21,15 @@ pub async fn search_spans(store: &Store, query: &Query, as_json: bool) -> anyhow
 }
 
 pub async fn search(store: &Store, query: &Query, as_json: bool) -> anyhow::Result<()> {
-    let page = store.traces(query).await?;
-    match as_json {
-        true => page.items.iter().try_for_each(|trace| export(&trace.spans))?,
-        false => list(["TRACE", "START", "DURATION", "SPANS", "ROOT", ""], page.items.iter().map(trace_row))?,
+    if as_json {
+        let page = store.trace_ids(query).await?;
+        for id in &page.items {
+            store.trace(*id).await?.map_or(Ok(()), |trace| export(&trace.spans))?;
+        }
+        return conclude(page.items.len(), page.next);
     }
+    let page = store.summaries(query).await?;
+    list(["TRACE", "START", "DURATION", "SPANS", "ROOT", ""], page.items.iter().map(trace_row))?;
     conclude(page.items.len(), page.next)
 }
 
@@ -44,20 +48,20 @@ fn span_row(span: &StoredSpan) -> [String; 6] {
     [span.trace_id().to_string(), start, duration, label(span.service()), label(&span.span.name), error_mark(span)]
 }
 
-fn trace_row(trace: &Trace) -> [String; 6] {
+fn trace_row(trace: &TraceSummary) -> [String; 6] {
     let summary = waterfall::summary(trace);
     [
         trace.id.to_string(),
         summary.start,
         summary.duration,
-        trace.spans.len().to_string(),
+        trace.total.spans.to_string(),
         label(&summary.root),
         summary.remarks,
     ]
 }
 
 pub fn draw(trace: &Trace) -> anyhow::Result<()> {
-    let (mut out, summary) = (stdout().lock(), waterfall::summary(trace));
+    let (mut out, summary) = (stdout().lock(), waterfall::summary(&trace.summary()));
     let heading = format!(
         "trace {}  {}  {}  {} spans  {}",
         trace.id,
