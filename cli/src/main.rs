@@ -52,6 +52,7 @@ fn run(cli: Cli) -> anyhow::Result<()> {
             Command::Demo(args) => commands::demo::run(args).await,
             Command::Run(args) => commands::run::run(*args).await,
             Command::Query(args) => commands::query::run(args).await,
+            Command::Serve(args) => commands::serve::run(args).await,
             Command::Produce(args) => commands::produce::run(*args).await,
             Command::Consume(args) => commands::consume::run(*args).await,
             Command::Send(args) => commands::send::run(args).await,

@@ -9,6 +9,7 @@ mod faults;
 mod gateway;
 pub mod host;
 mod process;
+mod store_reader;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -31,6 +32,7 @@ pub use self::backlog::{Observation, Observed};
 pub use self::combined_process::CombinedProcess;
 pub use self::consumer::{Groups, Member};
 pub use self::process::Process;
+pub use self::store_reader::StoreReader;
 use crate::args::AdminArgs;
 use crate::receivers::listen;
 use crate::search;

@@ -10,7 +10,7 @@ use clap::{Arg, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::environment::{value_of, variable};
 use crate::args::LogArgs;
-use crate::commands::{check, consume, demo, dlq, lag, produce, query, replay, run, send};
+use crate::commands::{check, consume, demo, dlq, lag, produce, query, replay, run, send, serve};
 
 /// Carries traces, logs and metrics through Kafka to a backend, and loses none while either is down.
 ///
@@ -35,6 +35,8 @@ pub enum Command {
     Run(Box<run::Args>),
     /// Search the own store, or draw a trace
     Query(query::Args),
+    /// Serve the viewer and the query API on an own store, without consuming
+    Serve(serve::Args),
     /// Receive spans, logs and metrics, and write them to Kafka
     Produce(Box<produce::Args>),
     /// Drain the topics into a backend, or several
@@ -79,7 +81,7 @@ fn with_fallbacks(mut command: clap::Command) -> clap::Command {
     if let Some(brokers) = text("KAFKA_BROKERS").filter(|_| !has_folder) {
         command = config_file::with_default(command, "brokers", &[brokers]);
     }
-    if let Some(url) = text("JAEGER_ENDPOINT").filter(|_| command.get_name() != "query") {
+    if let Some(url) = text("JAEGER_ENDPOINT").filter(|_| !["query", "serve"].contains(&command.get_name())) {
         // To Jaeger's clients it names the Thrift receiver, but it is often set to an OTLP address too.
         let place = url.split('?').next().unwrap_or_default().trim_end_matches('/');
         let is_thrift = url.starts_with("http") && (place.ends_with("/api/traces") || place.ends_with(":14268"));

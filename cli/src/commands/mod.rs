@@ -10,3 +10,4 @@ pub mod query;
 pub mod replay;
 pub mod run;
 pub mod send;
+pub mod serve;
