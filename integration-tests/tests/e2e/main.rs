@@ -1,6 +1,7 @@
 //! End-to-end tests on real servers. They are one binary, so that they share one Kafka.
 
 mod admin_host;
+mod api_v3;
 mod backend_answers;
 mod backend_connections;
 mod backend_faults;

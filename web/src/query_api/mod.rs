@@ -1,6 +1,9 @@
 //! Jaeger's HTTP query APIs, on the own store.
 
+mod otlp_json;
 mod v1;
+mod v3;
+mod v3_parameters;
 mod values;
 
 use axum::Router;
@@ -15,7 +18,7 @@ use crate::queries::Queries;
 const DEFAULT_LIMIT: usize = 100;
 
 pub fn router(queries: Queries) -> Router {
-    v1::router().with_state(queries)
+    v1::router().merge(v3::router()).with_state(queries)
 }
 
 fn json_response(body: Body) -> Response {
