@@ -9,6 +9,7 @@ mod recovery;
 mod rules;
 mod sampling;
 mod scale;
+mod search;
 mod signals;
 mod split;
 mod store;
@@ -74,6 +75,8 @@ enum Part {
     LiveFirst,
     /// How late any new span is with live-first, in light and in heavy traffic
     NewSpans,
+    /// The time and the memory of large searches and of a large trace, on a tenth of the main workload
+    Search,
     /// Draining into a backend that answers 429 above its capacity
     Throttled,
     /// Storing half the main workload in SQLite and searching it, beside Jaeger
@@ -118,10 +121,14 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     if wanted(Part::Split) {
         split::run(&main.head(64_000).requests);
     }
+    if wanted(Part::Search) {
+        search::run(&main.head(spans / 10), args.runs);
+    }
     if wanted(Part::Store) {
         store::run(&main.head(spans / 2), args.runs);
     }
-    if !args.parts.is_empty() && args.parts.iter().all(|part| matches!(part, Part::Split | Part::Store)) {
+    if !args.parts.is_empty() && args.parts.iter().all(|part| matches!(part, Part::Split | Part::Search | Part::Store))
+    {
         return Ok(());
     }
 
