@@ -50,10 +50,11 @@ struct Scan<'a> {
 
 impl<'a> Scan<'a> {
     fn new(database: &'a dyn Database, id: TraceId, columns: &str) -> Self {
+        // With a limit that it can see, PostgreSQL may sort the whole rest of the trace for each step.
         let sql = format!(
             "SELECT s.span_id, s.fingerprint, {columns} FROM spanferry_spans s \
              WHERE s.trace_id = $1 AND (s.span_id, s.fingerprint) > ($2, $3) \
-             ORDER BY s.span_id, s.fingerprint LIMIT {SCAN_ROWS}"
+             ORDER BY s.span_id, s.fingerprint LIMIT (SELECT {SCAN_ROWS})"
         );
         Self { database, sql, parameters: Some(vec![bytes(id.to_bytes()), Cell::Int(i64::MIN), bytes(b"")]) }
     }
