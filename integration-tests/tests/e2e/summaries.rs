@@ -59,6 +59,11 @@ pub fn check(store: &Store) {
             assert_eq!(paged(store, query).await, at_once, "{sort:?}");
         }
     });
+
+    // The summary of a large trace may be remembered, but not past a change.
+    put(store, &of("db", vec![span(LARGE, 9999, 12, "late parent", 1)]));
+    let large = RUNTIME.block_on(store.summary(TraceId::from_bytes(LARGE.to_be_bytes()))).unwrap().unwrap();
+    assert_eq!((large.total.spans, large.orphans, large.is_finished), (2501, 0, true));
 }
 
 async fn paged(store: &Store, mut query: Query) -> Vec<TraceId> {

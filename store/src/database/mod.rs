@@ -4,6 +4,7 @@ mod plan;
 mod postgres;
 mod sqlite;
 mod summaries;
+mod summary_cache;
 mod tables;
 
 use std::time::Duration;

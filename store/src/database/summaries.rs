@@ -6,6 +6,7 @@ use futures_util::{StreamExt, stream};
 use prost::Message;
 use spanferry_schema::TraceId;
 
+use super::summary_cache::{SummaryCache, Version};
 use super::{Cell, Database, Row};
 use crate::cells::{bytes, columns};
 use crate::origin::OriginDecoder;
@@ -132,45 +133,72 @@ pub async fn parts(
     Ok(load(database, entries))
 }
 
-pub async fn summary(database: &dyn Database, id: TraceId) -> Result<Option<TraceSummary>, Error> {
+pub async fn summary(
+    database: &dyn Database,
+    cache: &SummaryCache,
+    id: TraceId,
+) -> Result<Option<TraceSummary>, Error> {
     let wanted = format!("s.id, s.service_key, CAST(LENGTH(s.body) AS BIGINT), SUBSTR(s.body, 1, {SHORT_SPAN})");
     let mut scan = Scan::new(database, id, &wanted);
     let mut summarizer = Summarizer::new(id);
-    let mut services: HashMap<i64, String> = HashMap::new();
+    let mut services = HashMap::new();
+    let mut version = None;
     while summarizer.spans() < MAX_SUMMARY_SPANS
         && let Some(rows) = scan.next().await?
     {
-        // A long span is loaded whole, and so is the first of each service, for the service's name.
-        let mut whole = Vec::new();
-        let mut service_keys = HashMap::new();
-        let mut new_services = HashSet::new();
-        let mut short = Vec::new();
-        for row in rows {
-            let [span_id, _, row, service_key, length, body] = columns(row)?;
-            let (row, service_key, length) = (row.int(), service_key.int(), length.int() as usize);
-            if length > SHORT_SPAN || (!services.contains_key(&service_key) && new_services.insert(service_key)) {
-                whole.push(Entry { place: Cursor { key: 0, row }, bytes: length });
-                service_keys.insert(row, service_key);
-            } else {
-                short.push((row, span_id.int().to_be_bytes(), service_key, body));
+        if rows.len() == SCAN_ROWS && version.is_none() {
+            if let Some(known) = cache.get(id, version.insert(Version::of(database, id).await?)) {
+                return Ok(Some(known));
             }
+            // These rows are older than the version, so they could lack a span that it covers.
+            scan = Scan::new(database, id, &wanted);
+            continue;
         }
-        let mut parts = load(database, whole);
-        while let Some(spans) = parts.next().await {
-            for span in spans? {
-                services.extend(service_keys.get(&span.row).map(|key| (*key, span.service().to_owned())));
-                summarizer.add((&span).into());
-            }
-        }
-        for (row, span_id, service_key, body) in short {
-            // Without a name, the trace is expiring just now.
-            let Some(service) = services.get(&service_key) else { continue };
-            let Heading { parent_id, name, start, end, status } =
-                Heading::decode(body.bytes()).map_err(Error::database)?;
-            let is_error = status.is_some_and(|status| status.code() == StatusCode::Error);
-            let (span_id, parent_id, name) = (&span_id, &parent_id, &name);
-            summarizer.add(SpanFacts { row, span_id, parent_id, service, name, start, end, is_error });
+        add(database, rows, &mut services, &mut summarizer).await?;
+    }
+    let summary = (summarizer.spans() > 0).then(|| summarizer.finish());
+    if let (Some(version), Some(summary)) = (version, &summary) {
+        cache.insert(version, summary);
+    }
+    Ok(summary)
+}
+
+/// `services` has the names that are known so far, by their keys.
+async fn add(
+    database: &dyn Database,
+    rows: Vec<Row>,
+    services: &mut HashMap<i64, String>,
+    summarizer: &mut Summarizer,
+) -> Result<(), Error> {
+    // A long span is loaded whole, and so is the first of each service, for the service's name.
+    let mut whole = Vec::new();
+    let mut service_keys = HashMap::new();
+    let mut new_services = HashSet::new();
+    let mut short = Vec::new();
+    for row in rows {
+        let [span_id, _, row, service_key, length, body] = columns(row)?;
+        let (row, service_key, length) = (row.int(), service_key.int(), length.int() as usize);
+        if length > SHORT_SPAN || (!services.contains_key(&service_key) && new_services.insert(service_key)) {
+            whole.push(Entry { place: Cursor { key: 0, row }, bytes: length });
+            service_keys.insert(row, service_key);
+        } else {
+            short.push((row, span_id.int().to_be_bytes(), service_key, body));
         }
     }
-    Ok((summarizer.spans() > 0).then(|| summarizer.finish()))
+    let mut parts = load(database, whole);
+    while let Some(spans) = parts.next().await {
+        for span in spans? {
+            services.extend(service_keys.get(&span.row).map(|key| (*key, span.service().to_owned())));
+            summarizer.add((&span).into());
+        }
+    }
+    for (row, span_id, service_key, body) in short {
+        // Without a name, the trace is expiring just now.
+        let Some(service) = services.get(&service_key) else { continue };
+        let Heading { parent_id, name, start, end, status } = Heading::decode(body.bytes()).map_err(Error::database)?;
+        let is_error = status.is_some_and(|status| status.code() == StatusCode::Error);
+        let (span_id, parent_id, name) = (&span_id, &parent_id, &name);
+        summarizer.add(SpanFacts { row, span_id, parent_id, service, name, start, end, is_error });
+    }
+    Ok(())
 }

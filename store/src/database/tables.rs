@@ -10,6 +10,7 @@ use spanferry_schema::{Batch, Outage, Signal, StoreError, Stored, Storer, TraceI
 use tokio::sync::Semaphore;
 
 use super::plan::Plan;
+use super::summary_cache::SummaryCache;
 use super::{Cell, Database, READ_VERSION, Row, WITH_LOGS};
 use crate::cells::{key, nanos};
 use crate::origin::OriginDecoder;
@@ -28,6 +29,7 @@ pub struct SqlTables {
     database: Box<dyn Database>,
     log_writers: Semaphore,
     has_log_table: AtomicBool,
+    summaries: SummaryCache,
 }
 
 fn unix_seconds(time: SystemTime) -> i64 {
@@ -39,6 +41,7 @@ impl SqlTables {
         Self {
             log_writers: Semaphore::new(database.log_writers()),
             has_log_table: AtomicBool::default(),
+            summaries: SummaryCache::default(),
             database: Box::new(database),
         }
     }
@@ -95,7 +98,7 @@ impl Tables for SqlTables {
     }
 
     async fn summary(&self, id: TraceId) -> Result<Option<TraceSummary>, Error> {
-        super::summaries::summary(&*self.database, id).await
+        super::summaries::summary(&*self.database, &self.summaries, id).await
     }
 
     async fn services(&self) -> Result<Vec<String>, Error> {

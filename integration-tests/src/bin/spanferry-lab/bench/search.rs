@@ -46,6 +46,12 @@ pub fn run(workload: &Workload, runs: u16) {
     measure(&mut node, "The search page, once the newest trace has 120,000 spans", "/traces", 1, &count);
     measure(&mut node, "That trace from the API", &format!("/api/traces/{LARGE_ID:x}"), 1, "processID");
     measure(&mut node, "That trace in the viewer", &format!("/trace?id={LARGE_ID:x}"), 1, "</html>");
+    for _ in 0..runs {
+        node.get("/traces");
+        let started = Instant::now();
+        assert!(node.get("/traces").text().contains(&count));
+        figures.add("Time, ms", "That search page a second time", started.elapsed().as_secs_f64() * 1000.0);
+    }
     figures.print(&format!("Searching {} spans", workload.items()));
 }
 
