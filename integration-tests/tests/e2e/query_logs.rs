@@ -97,6 +97,19 @@ fn a_trace_is_shown_with_its_logs() {
 }
 
 #[test]
+fn the_viewer_shows_the_first_1000_logs_of_a_trace_and_says_when_there_are_more() {
+    let pipeline = filled();
+    let (node, store) = (pipeline.run_all(&[]), Store::sqlite(pipeline.path("data/spans.db")).unwrap());
+    for (new, shown, has_more) in [(1..=250, 250, false), (251..=1001, 1000, true)] {
+        keep(&store, &logs_of("web", new.map(|line| in_trace(0xeee, log(line, &format!("line {line}")))).collect()));
+        let page = node.get("/trace?id=eee").text();
+        let lines = page.split("<td>line ").skip(1).map(|rest| rest.split('<').next().unwrap().parse::<u64>().unwrap());
+        assert!(lines.eq(1..=shown), "{page}");
+        assert_eq!((page.matches("<h2>Logs").count(), page.contains("There may be more")), (1, has_more));
+    }
+}
+
+#[test]
 fn a_store_is_found_where_its_url_says_and_is_never_created() {
     let pipeline = filled();
     let run = |flags: &[&str]| pipeline.command(flags).current_dir(pipeline.scratch.path()).output().unwrap();
