@@ -41,7 +41,7 @@ fn dispatch(arguments: &[&str]) -> Result<()> {
         ["chaos", ..] => chaos(arguments),
         ["soak", parts @ ..] => soak::run(parts),
         ["snippet", ..] => lab("dev", &["kafka"], arguments),
-        ["bench", ..] => lab("release", &["kafka", "jaeger", "otelcol"], arguments),
+        ["bench", ..] => lab("release", &["kafka", "jaeger", "otelcol", "clickhouse"], arguments),
         ["test", filter @ ..] => test(filter),
         ["fuzz", targets @ ..] => fuzz::run(targets),
         ["lint"] => lint(),
@@ -117,7 +117,7 @@ fn lint() -> Result<()> {
     run(cargo("clippy").args(["--manifest-path", "fuzz/Cargo.toml", "--", "-D", "warnings"]))?;
     for arguments in [&["check", "--no-cache"][..], &["format", "--no-cache", "--check"]] {
         let mut ruff = Command::new(tools::which("python")?);
-        run(ruff.args(["-m", "ruff"]).args(arguments).arg(workspace().join("integration-tests")))?;
+        run(ruff.args(["-m", "ruff"]).args(arguments).current_dir(workspace()).args(["integration-tests", "xtask"]))?;
     }
     let node = tools::which("node-client")?;
     run(Command::new(node.join("node_modules/.bin/eslint")).current_dir(node))?;

@@ -10,12 +10,13 @@ use anyhow::{Context, Result, bail};
 use crate::process::{output, run};
 use crate::workspace;
 
-pub const NAMES: [&str; 19] = [
+pub const NAMES: [&str; 20] = [
     "kafka",
     "managed-kafka",
     "wrong-clock",
     "msk-signer",
     "postgres",
+    "clickhouse",
     "jaeger",
     "zipkin",
     "otelcol",
@@ -33,7 +34,7 @@ pub const NAMES: [&str; 19] = [
 ];
 
 /// A program's path, after fetching it if need be. For Kafka, `managed-kafka`, `postgres`, `node-client` and
-/// `java-client`, the folder of their files.
+/// `java-client`, the folder of their files. For `clickhouse`, a library.
 pub fn which(name: &str) -> Result<PathBuf> {
     let server = workspace().join("xtask/servers").join(name);
     let client = workspace().join("integration-tests/clients").join(name.trim_end_matches("-client"));
@@ -66,10 +67,8 @@ pub fn which(name: &str) -> Result<PathBuf> {
         "python" => python(name, &server),
         "python-legacy" | "python-instrument" => python(name, &client),
         "go-client" => go_program(name, &client, &["."]),
-        "node-client" => cached(name, &client, |into| {
-            output(Command::new("cp").arg("-r").arg(client.join(".")).arg(into))?;
-            output(Command::new(need("npm", "npm")?).current_dir(into).args(["ci", "--ignore-scripts"])).map(drop)
-        }),
+        "node-client" => node_packages(name, &client),
+        "clickhouse" => Ok(node_packages(name, &server)?.join("node_modules/@chdb/lib-linux-x64-gnu/libchdb.so")),
         "java-client" => cached(name, &client, |into| {
             jars(&client, into)?;
             compile_java(&client.join("Client.java"), Path::new("*"), into)?;
@@ -91,6 +90,13 @@ fn jars(source: &Path, into: &Path) -> Result<()> {
     let mut maven = Command::new(need("mvn", "maven")?);
     maven.current_dir(source).args(["--batch-mode", "--quiet", "dependency:copy-dependencies"]);
     output(maven.arg(format!("-DoutputDirectory={}", into.display()))).map(drop)
+}
+
+fn node_packages(name: &str, source: &Path) -> Result<PathBuf> {
+    cached(name, source, |into| {
+        output(Command::new("cp").arg("-r").arg(source.join(".")).arg(into))?;
+        output(Command::new(need("npm", "npm")?).current_dir(into).args(["ci", "--ignore-scripts"])).map(drop)
+    })
 }
 
 fn python(name: &str, source: &Path) -> Result<PathBuf> {
