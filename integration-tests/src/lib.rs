@@ -5,6 +5,7 @@ pub mod backend;
 pub mod browser;
 pub mod certificates;
 pub mod chaos;
+pub mod clickhouse;
 pub mod client;
 pub mod collector;
 pub mod corpus;

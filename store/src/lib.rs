@@ -1,4 +1,4 @@
-//! Stores spans and log records in SQLite or PostgreSQL, and searches them.
+//! Stores spans and log records in SQLite, PostgreSQL or ClickHouse, and searches them.
 //!
 //! ```no_run
 //! use spanferry_store::{Query, Store};
@@ -18,6 +18,7 @@
 
 mod candidates;
 mod cells;
+mod clickhouse;
 mod database;
 mod error;
 pub mod jaeger;
@@ -33,6 +34,7 @@ mod summary;
 mod tables;
 mod trace;
 
+pub use clickhouse::{ClickHouseSettings, Durability};
 pub use error::Error;
 pub use logs::{LogQuery, Severity, StoredLog};
 pub use parts::{Part, TraceParts};
