@@ -23,6 +23,8 @@ pub enum StoreUrl<'a> {
     Sqlite(&'a str),
     /// The whole URL.
     Postgres(&'a str),
+    /// The whole URL.
+    ClickHouse(&'a str),
 }
 
 #[derive(Clone)]
@@ -122,6 +124,7 @@ fn store(text: &str) -> Option<StoreUrl<'_>> {
     match text.split_once(':')? {
         ("sqlite", rest) => Some(StoreUrl::Sqlite(local_path(rest))),
         ("postgres" | "postgresql", _) => Some(StoreUrl::Postgres(text)),
+        (scheme, _) if scheme.to_ascii_lowercase().starts_with("clickhouse") => Some(StoreUrl::ClickHouse(text)),
         _ => None,
     }
 }

@@ -14,7 +14,7 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use crate::admin::{Groups, Member};
-use crate::args::{Backend, DataDir};
+use crate::args::{Backend, Batching, DataDir};
 use crate::topics::{MOST_TOPICS, Selection};
 use crate::writers::{Buffer, Buffers};
 
@@ -29,6 +29,7 @@ pub struct Plan {
     pub backends: PerSignal<Vec<Backend>>,
     /// By group.
     pub sampling: BTreeMap<String, TailSampling>,
+    pub batching: Batching,
 }
 
 pub struct Consumers {
@@ -74,6 +75,7 @@ impl Consumers {
                 bail!("several backends need --brokers, since each gets a consumer group")
             };
             let mut delivery = plan.settings.delivery.clone();
+            plan.batching.fit(backend, &mut delivery);
             delivery.tail_sampling = plan.sampling.get(&backend.group).cloned();
             let start =
                 || Consumer::start_on_disk(disk.clone(), &data.dead_letters(signal), delivery, backend.storer.clone());
@@ -92,8 +94,9 @@ impl Consumers {
     ) -> anyhow::Result<()> {
         let backends = &plan.backends[signal];
         let is_one_of_several = plan.selection.only(signal).is_none();
-        for Backend { group, storer } in backends {
+        for backend @ Backend { group, storer, .. } in backends {
             let mut settings = plan.settings.clone();
+            plan.batching.fit(backend, &mut settings.delivery);
             settings.topic = topic.into();
             settings.group.clone_from(group);
             settings.delivery.signal = signal;

@@ -7,7 +7,7 @@ use anyhow::{Context, ensure};
 use clap::{Args, ValueEnum};
 use spanferry_backends::{self as backend, BackendSettings, BackendUrl, Compression, StoreUrl};
 use spanferry_schema::{PerSignal, Signal, Storer};
-use spanferry_store::Store;
+use spanferry_store::{ClickHouseSettings, Store};
 
 use super::targets::{self, Target};
 use super::{DataDir, Listener, duration, flag_for, headers, identity, secret};
@@ -16,7 +16,8 @@ use super::{DataDir, Listener, duration, flag_for, headers, identity, secret};
 #[command(next_help_heading = "Backend")]
 pub struct BackendArgs {
     /// http(s):// or grpc(s):// for OTLP, zipkin+http(s)://, jaeger+http(s)://, file:PATH, stdout, or an own store:
-    /// sqlite:PATH or postgres://. Repeat it, or give one per line: each gets its own group, which GROUP=URL names
+    /// sqlite:PATH, postgres:// or clickhouse+http(s)://. Repeat it, or give one per line: each gets its own group,
+    /// which GROUP=URL names
     #[arg(long, value_name = "URL", value_delimiter = '\n')]
     backend: Vec<String>,
     /// The same for logs; a bare host gets /v1/logs [default: those of --backend that can take them]
@@ -105,6 +106,8 @@ pub struct Backend {
     /// The consumer group that feeds it.
     pub group: String,
     pub storer: Arc<dyn Storer>,
+    /// `None` for any other kind of backend.
+    pub clickhouse: Option<ClickHouseSettings>,
 }
 
 #[derive(Default)]
@@ -115,11 +118,31 @@ pub struct Backends {
     stores: Vec<(String, Store)>,
 }
 
+/// What an own store is opened with. Each takes those that it has a use for.
+#[derive(Clone, Copy, Default)]
+pub struct StoreOptions<'a> {
+    pub ca: Option<&'a Path>,
+    pub timeout: Option<Duration>,
+    /// For the tables that are created.
+    pub retention: Option<Duration>,
+}
+
+impl StoreOptions<'_> {
+    fn clickhouse(&self, url: &str) -> ClickHouseSettings {
+        let mut settings = ClickHouseSettings::new(url);
+        settings.ca = self.ca.map(Into::into);
+        settings.timeout = self.timeout.unwrap_or(settings.timeout);
+        settings.retention = self.retention;
+        settings
+    }
+}
+
 /// `None` if the URL is not that of an own store.
-pub fn open_store(url: &BackendUrl<'_>, ca: Option<&Path>) -> anyhow::Result<Option<Store>> {
+pub fn open_store(url: &BackendUrl<'_>, options: StoreOptions<'_>) -> anyhow::Result<Option<Store>> {
     Ok(match url.store() {
         Some(StoreUrl::Sqlite(path)) => Some(Store::sqlite(path)?),
-        Some(StoreUrl::Postgres(url)) => Some(Store::postgres(url, ca)?),
+        Some(StoreUrl::Postgres(url)) => Some(Store::postgres(url, options.ca)?),
+        Some(StoreUrl::ClickHouse(url)) => Some(Store::clickhouse(&options.clickhouse(url))?),
         None => None,
     })
 }
@@ -182,12 +205,19 @@ impl BackendArgs {
     pub fn open_one(&self, signal: Signal, group: &str) -> anyhow::Result<Backend> {
         ensure!(self.is_given(signal), NoBackend(signal));
         let target = targets::choose(&self.targets_for(signal), group)?;
-        let storer = self.open(signal, &target, &mut Vec::new())?.with_context(|| cannot_take(signal))?;
-        Ok(Backend { group: target.group.unwrap_or(group).into(), storer })
+        let storer = self.open(signal, &target, None, &mut Vec::new())?.with_context(|| cannot_take(signal))?;
+        Ok(Backend { group: target.group.unwrap_or(group).into(), storer, clickhouse: self.clickhouse(&target) })
     }
 
     /// With `data`, a signal that has no backend goes to the store in that folder.
-    pub fn open_all(&self, signals: &[Signal], group: &str, data: Option<&DataDir>) -> anyhow::Result<Backends> {
+    pub fn open_all(
+        &self,
+        signals: &[Signal],
+        group: &str,
+        data: Option<&DataDir>,
+        retention: Option<&RetentionArgs>,
+    ) -> anyhow::Result<Backends> {
+        let retention = retention.map(|args| args.store_retention);
         let mut backends = Backends::default();
         for &signal in signals {
             let named = self.targets_for(signal);
@@ -195,16 +225,33 @@ impl BackendArgs {
             if named.is_empty() {
                 let data = data.ok_or(NoBackend(signal))?;
                 let store = open_once(&mut backends.stores, "", || Ok(Some(Store::sqlite(data.database())?)))?;
-                storers.push((group.to_owned(), store.filter(|store| store.takes(signal))));
+                storers.push((group.to_owned(), store.filter(|store| store.takes(signal)), None));
             }
             for (group, target) in targets::with_groups(&named, group)? {
-                storers.push((group, self.open(signal, &target, &mut backends.stores)?));
+                let storer = self.open(signal, &target, retention, &mut backends.stores)?;
+                storers.push((group, storer, self.clickhouse(&target)));
             }
-            let backend = |(group, storer): (String, Option<_>)| Some(Backend { group, storer: storer? });
+            let backend =
+                |(group, storer, clickhouse): (_, Option<_>, _)| Some(Backend { group, storer: storer?, clickhouse });
             backends.by_signal[signal] = storers.into_iter().filter_map(backend).collect();
             ensure!(!backends.by_signal[signal].is_empty(), cannot_take(signal));
         }
         Ok(backends)
+    }
+
+    /// Certificates are for the encrypted backends. If there is none, opening says so.
+    fn takes_certificates(&self, target: &Target<'_>) -> bool {
+        target.url.is_encrypted() || !self.all_targets().iter().any(|other| other.url.is_encrypted())
+    }
+
+    fn store_options(&self, target: &Target<'_>, retention: Option<Duration>) -> StoreOptions<'_> {
+        let ca = self.backend_ca.as_deref().filter(|_| target.url.host().is_none() || self.takes_certificates(target));
+        StoreOptions { ca, timeout: Some(self.backend_timeout), retention }
+    }
+
+    fn clickhouse(&self, target: &Target<'_>) -> Option<ClickHouseSettings> {
+        let Some(StoreUrl::ClickHouse(url)) = target.url.store() else { return None };
+        Some(self.store_options(target, None).clickhouse(url))
     }
 
     /// `None` for one of `--backend` that cannot take the signal.
@@ -212,11 +259,13 @@ impl BackendArgs {
         &self,
         signal: Signal,
         target: &Target<'_>,
+        retention: Option<Duration>,
         stores: &mut Vec<(String, Store)>,
     ) -> anyhow::Result<Option<Arc<dyn Storer>>> {
         let is_named = !self.named_for(signal).is_empty();
         let url = target.url.as_str();
-        if let Some(store) = open_once(stores, url, || open_store(&target.url, self.backend_ca.as_deref()))? {
+        if let Some(store) = open_once(stores, url, || open_store(&target.url, self.store_options(target, retention)))?
+        {
             ensure!(
                 store.takes(signal) || !is_named,
                 "an own store keeps no {signal}; change {}",
@@ -242,14 +291,13 @@ impl BackendArgs {
         settings.headers = headers("backend-header", &self.backend_header)?;
         settings.bearer_token = secret("backend-token", &self.backend_token, &self.backend_token_file)?;
         let has_credentials = settings.bearer_token.is_some() || !settings.headers.is_empty();
-        let mut hosts = all.iter().filter_map(|other| other.url.host());
+        let mut hosts = all.iter().filter(|other| other.url.store().is_none()).filter_map(|other| other.url.host());
         ensure!(
             !has_credentials || hosts.all(|host| target.url.host().is_none_or(|own| own == host)),
             "--backend-header and --backend-token would go to every backend's host; \
              put the credentials in each URL, or run one `consume` per backend or signal"
         );
-        // Certificates are for the encrypted ones. If there is none, opening says so.
-        if target.url.is_encrypted() || !all.iter().any(|other| other.url.is_encrypted()) {
+        if self.takes_certificates(target) {
             settings.identity = identity("backend-", &self.backend_cert, &self.backend_key)?;
             settings.ca.clone_from(&self.backend_ca);
         }

@@ -23,9 +23,9 @@ mod writer;
 use clap::{Arg, Args, ValueEnum};
 
 pub use self::admin::{AdminArgs, ServiceArgs};
-pub use self::backend::{Backend, BackendArgs, NoBackend, RetentionArgs, open_store};
+pub use self::backend::{Backend, BackendArgs, NoBackend, RetentionArgs, StoreOptions, open_store};
 pub use self::data::{DataArgs, DataDir, state_dir};
-pub use self::delivery::DeliveryArgs;
+pub use self::delivery::{Batching, DeliveryArgs};
 pub use self::kafka::{GroupArgs, KafkaArgs};
 pub use self::queries::QueryLimitArgs;
 pub use self::reader::ReaderArgs;

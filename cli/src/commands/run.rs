@@ -65,7 +65,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         if args.backend.are_own_stores() { &[Signal::Traces, Signal::Logs] } else { &[Signal::Traces] };
     let signals = args.signals.signals_or(default);
     args.backend.check_all_used(&signals)?;
-    let backends = args.backend.open_all(&signals, &args.source.group, Some(&data))?;
+    let backends = args.backend.open_all(&signals, &args.source.group, Some(&data), Some(&args.retention))?;
     let sampling = args.sampling.for_backends(&backends.by_signal[Signal::Traces], &args.sampling_memory)?;
     let store = args.retention.enforce(&backends);
     let store = store.map(|store| args.query_limits.around(store));
@@ -79,6 +79,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         selection: writers::with_routed(&selection, &args.routes)?,
         backends: backends.by_signal,
         sampling,
+        batching: args.delivery.batching,
     };
 
     // One folder in both modes, so that what the buffer holds goes to Kafka as a spool once there are brokers.

@@ -8,7 +8,7 @@ use spanferry_backends::StoreUrl;
 use spanferry_schema::Signal;
 
 use crate::admin::{Admin, Site, StoreReader};
-use crate::args::{QueryLimitArgs, ServiceArgs, open_store, targets};
+use crate::args::{QueryLimitArgs, ServiceArgs, StoreOptions, duration, open_store, targets};
 use crate::shutdown;
 
 const NO_STORE: &str = "only an own store, such as sqlite:PATH or postgres://, can be served; change --backend";
@@ -24,6 +24,9 @@ pub struct Args {
     /// Trust this authority (PEM) instead of the system's
     #[arg(long, value_name = "FILE")]
     backend_ca: Option<PathBuf>,
+    /// How long one request may take
+    #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = duration)]
+    backend_timeout: Duration,
     #[command(flatten)]
     query_limits: QueryLimitArgs,
     #[command(flatten)]
@@ -40,7 +43,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     }
     let stop = shutdown::on_signal()?;
     let admin = Admin::install(&args.service.access)?;
-    let store = open_store(&url, args.backend_ca.as_deref())?.context(NO_STORE)?;
+    let options = StoreOptions { ca: args.backend_ca.as_deref(), timeout: Some(args.backend_timeout), retention: None };
+    let store = open_store(&url, options)?.context(NO_STORE)?;
     let queries = args.query_limits.around(store.clone());
     let limits = queries.limits.clone();
     // The rest of the URL may be secret.

@@ -187,10 +187,20 @@ impl Checker<'_> {
 }
 
 fn check_backends(args: &Args, signal: Signal, report: &mut Report) -> anyhow::Result<()> {
-    let backends = &args.backend.open_all(&[signal], &args.source.group, None)?.by_signal[signal];
+    let backends = &args.backend.open_all(&[signal], &args.source.group, None, None)?.by_signal[signal];
     for backend in backends {
         let of_signal = if signal == Signal::Traces { String::new() } else { format!("for {signal}: ") };
         let which = if backends.len() > 1 { format!("of group {}: {of_signal}", backend.group) } else { of_signal };
+        if let Some(clickhouse) = &backend.clickhouse {
+            match Handle::current().block_on(clickhouse.check(signal)) {
+                Ok(durability) => {
+                    report.say("ok", "backend", format!("{which}{}", durability.summary));
+                    durability.risks.iter().for_each(|risk| report.risk("backend", format!("{which}{risk}")));
+                }
+                Err(error) => report.fail("backend", format!("{which}{error}")),
+            }
+            continue;
+        }
         let accepted =
             format!("{which}accepted an empty request; whether it stores before it answers cannot be seen from here");
         let answer = Handle::current().block_on(backend.storer.store(Batch::empty(signal)));

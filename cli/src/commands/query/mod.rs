@@ -5,6 +5,7 @@ mod print;
 mod traces;
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use spanferry_backends::{BackendUrl, StoreUrl};
@@ -12,7 +13,7 @@ use spanferry_schema::TraceId;
 use spanferry_store::{Query, Severity, Store};
 
 pub use self::traces::draw;
-use crate::args::{DataArgs, open_store, switch, targets};
+use crate::args::{DataArgs, StoreOptions, duration, open_store, switch, targets};
 use crate::search::Search;
 
 const NO_STORE: &str = "only sqlite:PATH and postgres:// can be queried here; ask other backends themselves";
@@ -34,7 +35,7 @@ pub struct Args {
     /// Print each result as one line of OTLP JSON
     #[arg(long, value_parser = switch())]
     json: bool,
-    /// The store, as sqlite:PATH or postgres://... [default: the one in --data-dir]
+    /// The store, as sqlite:PATH, postgres:// or clickhouse+http(s):// [default: the one in --data-dir]
     #[arg(long, value_name = "URL", value_delimiter = '\n')]
     backend: Vec<String>,
     /// The store of logs, if it is another
@@ -43,6 +44,9 @@ pub struct Args {
     /// Trust this authority (PEM) instead of the system's
     #[arg(long, value_name = "FILE")]
     backend_ca: Option<PathBuf>,
+    /// How long one request may take
+    #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = duration)]
+    backend_timeout: Duration,
     #[command(flatten)]
     data: DataArgs,
     #[command(flatten)]
@@ -77,7 +81,8 @@ impl Args {
         if let Some(StoreUrl::Sqlite(path)) = url.store() {
             ensure!(Path::new(path).exists(), "there is no store at {path}");
         }
-        open_store(url, self.backend_ca.as_deref())
+        let ca = self.backend_ca.as_deref();
+        open_store(url, StoreOptions { ca, timeout: Some(self.backend_timeout), ..StoreOptions::default() })
     }
 }
 

@@ -120,6 +120,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     settings.records = args.records.reading(signal);
     let is_range_of_traces = search.is_none() && signal == Signal::Traces;
     let backend = (!args.dry_run).then(|| args.backend.open_one(signal, &args.source.group)).transpose()?;
+    if let Some(backend) = &backend {
+        args.delivery.batching.fit(backend, &mut settings.delivery);
+    }
     let group = backend.as_ref().map_or(&args.source.group, |backend| &backend.group);
     settings.delivery.tail_sampling = if is_range_of_traces { args.sampling.for_group(group)? } else { None };
     let is_sampled = settings.delivery.tail_sampling.is_some();
