@@ -72,12 +72,12 @@ pub struct Cursor {
 /// A condition on a tag: `key` is set, `!key` is not, or `key=value` with `=`, `!=`, `<`, `<=`, `>` or `>=`.
 #[derive(Debug, Clone, PartialEq)]
 pub struct TagFilter {
-    key: String,
-    test: Test,
+    pub(crate) key: String,
+    pub(crate) test: Test,
 }
 
 #[derive(Debug, Clone, PartialEq)]
-enum Test {
+pub(crate) enum Test {
     Set,
     Unset,
     /// The orderings that pass, and what is compared with.

@@ -14,6 +14,8 @@ use crate::{Cursor, Error, Page, Query, Store, StoredSpan, Trace, TraceSummary};
 const PAGE_SPANS: usize = 200_000;
 /// Once this many spans of a trace have matched, the database is told to leave out its others.
 const LARGE_TRACE: usize = 200;
+/// Few enough that a page still ends on time.
+const SUMMARIES_AT_ONCE: usize = 50;
 const MAX_SETTLED: usize = 50;
 
 impl Search for Query {
@@ -123,10 +125,19 @@ impl Store {
     pub async fn summaries(&self, query: &Query) -> Result<Page<TraceSummary>, Error> {
         let mut search = TraceSearch::new(self, query)?;
         let mut summaries = Vec::new();
-        while let Some(id) = search.next(summaries.len()).await? {
-            summaries.extend(self.summary_in_state(id, query.finished).await?);
+        loop {
+            let mut ids = Vec::new();
+            while ids.len() < SUMMARIES_AT_ONCE
+                && let Some(id) = search.next(summaries.len() + ids.len()).await?
+            {
+                ids.push(id);
+            }
+            if ids.is_empty() {
+                return Ok(search.candidates.page(summaries));
+            }
+            let is_wanted = |summary: &TraceSummary| query.finished.is_none_or(|state| state == summary.is_finished);
+            summaries.extend(self.tables.summaries(&ids).await?.into_iter().filter(is_wanted));
         }
-        Ok(search.candidates.page(summaries))
     }
 
     /// A page of the IDs of such traces.

@@ -49,6 +49,15 @@ pub trait Tables: Storer {
         Ok((!spans.is_empty()).then(|| Summarizer::of(id, &spans).finish()))
     }
 
+    /// In the order of the IDs, which differ. By default it asks for one after the other.
+    async fn summaries(&self, ids: &[TraceId]) -> Result<Vec<TraceSummary>, Error> {
+        let mut summaries = Vec::new();
+        for &id in ids {
+            summaries.extend(self.summary(id).await?);
+        }
+        Ok(summaries)
+    }
+
     async fn services(&self) -> Result<Vec<String>, Error>;
 
     async fn operations(&self, service: &str) -> Result<Vec<Operation>, Error>;

@@ -49,6 +49,7 @@ impl Search for LogQuery {
 
     fn matches(&self, log: &StoredLog) -> bool {
         self.service.as_ref().is_none_or(|service| log.service() == service)
+            && self.min_severity.is_none_or(|least| log.severity() >= Some(least))
             && self.text.as_deref().is_none_or(|text| mentions(log, &fold_case(text)))
     }
 
