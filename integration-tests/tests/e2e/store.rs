@@ -1,4 +1,4 @@
-//! One conformance suite for SQLite and PostgreSQL, and what only one of them has.
+//! One conformance suite for SQLite, PostgreSQL and ClickHouse, and what only one of them has.
 
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -6,15 +6,16 @@ use opentelemetry_proto::tonic::common::v1::any_value::Value;
 use opentelemetry_proto::tonic::common::v1::{AnyValue, ArrayValue};
 use opentelemetry_proto::tonic::resource::v1::Resource;
 use opentelemetry_proto::tonic::trace::v1::span::{Event, Link};
-use opentelemetry_proto::tonic::trace::v1::{ResourceSpans, ScopeSpans, Span};
+use opentelemetry_proto::tonic::trace::v1::{ResourceSpans, ScopeSpans, Span, Status};
 use prost::Message;
 use spanferry_integration_tests::audit::SpanSet;
+use spanferry_integration_tests::clickhouse::Database;
 use spanferry_integration_tests::generator::{attribute, text};
 use spanferry_integration_tests::load::Load;
 use spanferry_integration_tests::pipeline::Pipeline;
 use spanferry_integration_tests::{RUNTIME, Request, certificates, corpus, eventually, generator, sleep, store};
 use spanferry_schema::{SpanBatch, Storer};
-use spanferry_store::{Query, Sort, Store};
+use spanferry_store::{ClickHouseSettings, Query, Sort, Store, TagFilter};
 use spanferry_xtask::postgres::PASSWORD;
 use spanferry_xtask::process::Scratch;
 
@@ -51,16 +52,35 @@ fn query(edit: impl FnOnce(&mut Query)) -> Query {
     query
 }
 
-fn conformance(store: &Store) {
+/// What a database keeps of an item.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Keeps {
+    Everything,
+    /// What the Collector's tables have columns for. They also expire by themselves, which has a test of its own.
+    Columns,
+}
+
+#[track_caller]
+fn assert_holds(store: &Store, request: &Request, keeps: Keeps) {
+    match keeps {
+        Keeps::Everything => store::audit(store, &SpanSet::of([request])).assert_exactly_once(),
+        Keeps::Columns => store::audit_columns(store, request).assert_exactly_once(),
+    }
+}
+
+fn conformance(store: &Store, keeps: Keeps) {
     searches(store);
-    retention(store);
+    if keeps == Keeps::Everything {
+        retention(store);
+    }
     identity(store);
-    awkward_content(store);
+    derived_tags(store);
+    awkward_content(store, keeps);
     paging(store);
-    for body in corpus::capture().unwrap_or_default().iter().step_by(10) {
+    for body in corpus::capture().unwrap_or_default().iter().step_by(if keeps == Keeps::Columns { 100 } else { 10 }) {
         let request = Request::decode(&body[..]).unwrap();
         put(store, &request);
-        store::audit(store, &SpanSet::of([&request])).assert_exactly_once();
+        assert_holds(store, &request, keeps);
     }
 }
 
@@ -141,7 +161,31 @@ fn identity(store: &Store) {
     );
 }
 
-fn awkward_content(store: &Store) {
+/// The tags that are no attributes of the span, and keys and values that a query language might misread.
+fn derived_tags(store: &Store) {
+    let odd = "'\\\t\n{p0:String}\\N%";
+    let event = Event { name: "retry".into(), attributes: vec![text(odd, odd)], ..Default::default() };
+    let status = Some(Status { code: 2, message: "no stock".into() });
+    let failed = Span { kind: 2, status, events: vec![event], trace_state: "a=b".into(), ..span(7, 1, 0, "f", 1) };
+    put(store, &of("derived", vec![failed, span(8, 2, 0, "g", 1)]));
+    let filters = ["error=true", "span.kind=server", "otel.status_code=ERROR", "otel.status_description=no stock"];
+    let filters = filters.into_iter().chain(["w3c.tracestate", "event=retry"]).map(|text| text.parse().unwrap());
+    let found = |filter: TagFilter| {
+        let query = query(|q| (q.service, q.tags) = (Some("derived".into()), vec![filter]));
+        String::from_iter(RUNTIME.block_on(store.spans(&query)).unwrap().items.into_iter().map(|found| found.span.name))
+    };
+    for filter in filters.chain([TagFilter::equals(odd, odd)]) {
+        assert_eq!(found(filter.clone()), "f", "{filter:?}");
+    }
+    assert_eq!(
+        ["!error", "!span.kind", "service.name=derived"].map(|text| found(text.parse().unwrap())),
+        ["g", "g", "gf"]
+    );
+    let summaries = RUNTIME.block_on(store.summaries(&query(|q| q.service = Some("derived".into())))).unwrap().items;
+    assert_eq!(Vec::from_iter(summaries.iter().map(|it| (&*it.operation, it.total.errors))), [("g", 0), ("f", 1)]);
+}
+
+fn awkward_content(store: &Store, keeps: Keeps) {
     let attributes = vec![
         attribute("least", Value::IntValue(i64::MIN)),
         attribute("most", Value::IntValue(i64::MAX)),
@@ -165,7 +209,7 @@ fn awkward_content(store: &Store) {
     };
     let request = of("ser\0vice", vec![odd]);
     put(store, &request);
-    store::audit(store, &SpanSet::of([&request])).assert_exactly_once();
+    assert_holds(store, &request, keeps);
     let count = |filter: String| {
         let query = query(|q| (q.service, q.tags) = (Some("ser\0vice".into()), vec![filter.parse().unwrap()]));
         RUNTIME.block_on(store.spans(&query)).unwrap().items.len()
@@ -206,14 +250,31 @@ fn paging(store: &Store) {
 #[test]
 fn sqlite_conforms() {
     let scratch = Scratch::new().unwrap();
-    conformance(&Store::sqlite(scratch.path().join("spans.db")).unwrap());
+    conformance(&Store::sqlite(scratch.path().join("spans.db")).unwrap(), Keeps::Everything);
+}
+
+#[test]
+fn clickhouse_conforms() {
+    let database = Database::fresh();
+    let reader = Store::clickhouse(&ClickHouseSettings::new(database.url_for("reader"))).unwrap();
+    assert!(RUNTIME.block_on(reader.traces(&Query::default())).unwrap().items.is_empty());
+    conformance(&database.store(), Keeps::Columns);
+
+    // As after a crash, and in tables that another program has made.
+    let spans = |store: &Store| RUNTIME.block_on(store.spans(&query(|q| q.limit = Some(50)))).unwrap().items;
+    let before = spans(&reader);
+    database.sql("DROP VIEW otel_traces_trace_id_ts_mv");
+    database.sql("DROP TABLE otel_traces_trace_id_ts");
+    database.sql("INSERT INTO otel_traces SELECT otel_traces.* FROM otel_traces, numbers(3) AS copies");
+    assert!(spans(&reader).iter().map(|it| &it.span).eq(before.iter().map(|it| &it.span)));
+    assert_eq!(store::trace(&reader, 1).unwrap().spans.len(), 2);
 }
 
 #[test]
 fn postgres_conforms_over_tls_and_names_wrong_credentials() {
     let (postgres, _data) = store::start_postgres();
     let open = |url: &str, ca: &str| Store::postgres(url, Some(certificates::path(ca).as_ref())).unwrap();
-    conformance(&open(&postgres.url(), "ca.pem"));
+    conformance(&open(&postgres.url(), "ca.pem"), Keeps::Everything);
 
     let failure = |store: Store| RUNTIME.block_on(store.services()).unwrap_err().to_string();
     let wrong_password = failure(open(&postgres.url().replace(PASSWORD, "hunter2"), "ca.pem"));

@@ -8,6 +8,7 @@ use opentelemetry_proto::tonic::logs::v1::{LogRecord, LogsData, ResourceLogs, Sc
 use opentelemetry_proto::tonic::resource::v1::Resource;
 use prost::Message;
 use spanferry_integration_tests::audit::SpanSet;
+use spanferry_integration_tests::clickhouse::Database;
 use spanferry_integration_tests::generator::{self, text};
 use spanferry_integration_tests::{RUNTIME, eventually, fixture, sleep, store};
 use spanferry_schema::{Batch, Merger, Signal, SpanParts, StoreError, Storer, TraceId};
@@ -197,6 +198,22 @@ fn paging(store: &Store) {
 fn sqlite_conforms() {
     let scratch = Scratch::new().unwrap();
     conformance(&Store::sqlite(scratch.path().join("spans.db")).unwrap());
+}
+
+/// Its tables cannot tell a repeat from a second line that is the same, and keep no order within one time.
+#[test]
+fn clickhouse_finds_the_same() {
+    let database = Database::fresh();
+    let store = &database.store();
+    searches(store);
+    let records = Vec::from_iter((0..300).map(|number| log(1 + number / 100, &format!("{number:03}"))));
+    keep(store, &logs_of("paged", records.clone()));
+    keep(store, &logs_of("paged", records[50..].into()));
+    database.sql("ALTER TABLE otel_logs DROP INDEX idx_event_name, DROP COLUMN EventName");
+    let mut found = bodies(store, "paged");
+    assert!(found.is_sorted_by_key(|body| body.as_bytes()[0]));
+    found.sort();
+    assert_eq!(found, Vec::from_iter((0..300).map(|number| format!("{number:03}"))));
 }
 
 #[test]

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use opentelemetry_proto::tonic::trace::v1::{Span, Status};
+use spanferry_integration_tests::clickhouse::Database;
 use spanferry_integration_tests::generator::{self, text};
 use spanferry_integration_tests::{RUNTIME, store};
 use spanferry_schema::TraceId;
@@ -88,4 +89,9 @@ fn in_sqlite() {
 fn in_postgres() {
     let (postgres, _data) = store::start_postgres();
     check(&Store::postgres(&postgres.url(), None).unwrap());
+}
+
+#[test]
+fn in_clickhouse() {
+    check(&Database::fresh().store());
 }
