@@ -1,6 +1,7 @@
 //! Benchmarks: Spanferry, the OpenTelemetry Collector and bare librdkafka, taking turns on one Kafka.
 
 mod chart;
+mod clickhouse_search;
 mod contender;
 mod figures;
 mod floor;
@@ -77,6 +78,8 @@ enum Part {
     NewSpans,
     /// The time and the memory of large searches and of a large trace, on a tenth of the main workload
     Search,
+    /// Searching ten million spans in ClickHouse
+    ClickhouseSearch,
     /// Draining into a backend that answers 429 above its capacity
     Throttled,
     /// Storing half the main workload in SQLite and searching it, beside Jaeger
@@ -121,14 +124,17 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     if wanted(Part::Split) {
         split::run(&main.head(64_000).requests);
     }
+    if wanted(Part::ClickhouseSearch) {
+        clickhouse_search::run(&main.head(64_000), args.runs);
+    }
     if wanted(Part::Search) {
         search::run(&main.head(spans / 10), args.runs);
     }
     if wanted(Part::Store) {
         store::run(&main.head(spans / 2), args.runs);
     }
-    if !args.parts.is_empty() && args.parts.iter().all(|part| matches!(part, Part::Split | Part::Search | Part::Store))
-    {
+    let needs_no_kafka = [Part::Split, Part::Search, Part::ClickhouseSearch, Part::Store];
+    if !args.parts.is_empty() && args.parts.iter().all(|part| needs_no_kafka.contains(part)) {
         return Ok(());
     }
 
