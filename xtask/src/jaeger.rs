@@ -1,10 +1,11 @@
-//! Jaeger on Badger, configured by `deploy/jaeger.yaml`.
+//! Jaeger, configured by a file in `deploy/`. It stores in Badger, unless it is given a database.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::Result;
 
+use crate::database::Database;
 use crate::net::{free_port, is_listening, loopback};
 use crate::process::Process;
 use crate::{tools, workspace};
@@ -26,7 +27,8 @@ pub struct Jaeger {
     pub ports: Ports,
     /// Added to the command at the next start, such as `--set=KEY=VALUE`.
     pub arguments: Vec<String>,
-    prometheus: u16,
+    configuration: &'static str,
+    variables: Vec<(&'static str, String)>,
     folder: PathBuf,
     process: Option<Process>,
 }
@@ -38,7 +40,22 @@ impl Jaeger {
 
     /// Its Monitor tab asks the Prometheus on this port.
     pub fn with_prometheus(folder: &Path, ports: Ports, prometheus: u16) -> Result<Self> {
-        let mut jaeger = Self { ports, arguments: Vec::new(), prometheus, folder: folder.to_owned(), process: None };
+        let variables = vec![("JAEGER_PROMETHEUS", format!("http://{}", loopback(prometheus)))];
+        Self::configured(folder, ports, "deploy/jaeger.yaml", variables)
+    }
+
+    pub fn on(database: &Database, folder: &Path) -> Result<Self> {
+        Self::configured(folder, Ports::free(), database.jaeger_configuration, database.jaeger_variables.clone())
+    }
+
+    fn configured(
+        folder: &Path,
+        ports: Ports,
+        configuration: &'static str,
+        variables: Vec<(&'static str, String)>,
+    ) -> Result<Self> {
+        let folder = folder.to_owned();
+        let mut jaeger = Self { ports, arguments: Vec::new(), configuration, variables, folder, process: None };
         jaeger.restart()?;
         Ok(jaeger)
     }
@@ -50,12 +67,12 @@ impl Jaeger {
         let mut command = Command::new(tools::which("jaeger")?);
         command
             .arg("--config")
-            .arg(workspace().join("deploy/jaeger.yaml"))
+            .arg(workspace().join(self.configuration))
             .args(&self.arguments)
+            .envs(self.variables.iter().cloned())
             .env("JAEGER_DATA", self.folder.join("jaeger"))
             .env("JAEGER_OTLP_GRPC", loopback(otlp_grpc))
             .env("JAEGER_OTLP_HTTP", loopback(otlp_http))
-            .env("JAEGER_PROMETHEUS", format!("http://{}", loopback(self.prometheus)))
             .env("JAEGER_QUERY_HTTP", loopback(query))
             .env("JAEGER_QUERY_GRPC", loopback(free_port()));
         let process = self.process.insert(Process::spawn(&mut command, self.folder.join("jaeger.log"))?);

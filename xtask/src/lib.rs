@@ -1,6 +1,7 @@
 //! Real servers for tests: fetched at pinned versions, cached outside the checkout, and run on loopback.
 
 pub mod clickhouse;
+pub mod database;
 pub mod jaeger;
 pub mod kafka;
 pub mod nats;

@@ -33,8 +33,8 @@ pub const NAMES: [&str; 20] = [
     "java-client",
 ];
 
-/// A program's path, after fetching it if need be. For Kafka, `managed-kafka`, `postgres`, `node-client` and
-/// `java-client`, the folder of their files. For `clickhouse`, a library.
+/// A program's path, after fetching it if need be. For Kafka, `managed-kafka`, `postgres`, `cassandra`, `opensearch`,
+/// `node-client` and `java-client`, the folder of their files. For `clickhouse`, a library.
 pub fn which(name: &str) -> Result<PathBuf> {
     let server = workspace().join("xtask/servers").join(name);
     let client = workspace().join("integration-tests/clients").join(name.trim_end_matches("-client"));
@@ -53,6 +53,11 @@ pub fn which(name: &str) -> Result<PathBuf> {
         })?
         .join("clock.so")),
         "zipkin" => Ok(cached(name, &server, |into| jars(&server, into))?.join("zipkin-server-exec.jar")),
+        "cassandra" => cached(name, &server, |into| jars(&server, into)),
+        "opensearch" => cached(name, &server, |into| {
+            jars(&server, into)?;
+            compile_java(&server.join("Launcher.java"), Path::new("*"), into)
+        }),
         "postgres" => postgres(),
         "jaeger" => go_program(name, &server, &["github.com/jaegertracing/jaeger/cmd/jaeger"]),
         "otelcol" | "compose-check" | "msk-signer" => go_program(name, &server, &["."]),
