@@ -15,7 +15,7 @@ usage: cargo xtask COMMAND
 
   drill            send traces through Kafka into Jaeger, kill Jaeger, and account for every span
   test [FILTER]    run the tests, on real servers
-  soak [PART]...   run the tests that are too slow for that: simulation, slow, versions, kerberos and chaos
+  soak [PART]...   run the tests that are too slow for that: simulation, slow, versions, databases, kerberos and chaos
   lint             check formatting and run the linters
   chaos [--help]   inject faults at random under load, and account for every span
   fuzz [TARGET]... fuzz each parser, or those named, for ten minutes

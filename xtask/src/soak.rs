@@ -12,7 +12,9 @@ use crate::{cargo, chaos, prepare};
 /// The feature that adds the slow tests. Each has `soak` in its name.
 pub const SLOW: &str = "spanferry-integration-tests/soak";
 const KERBEROS: &str = "spanferry/kerberos,spanferry-integration-tests/kerberos";
-const PARTS: [&str; 5] = ["simulation", "slow", "versions", "kerberos", "chaos"];
+const PARTS: [&str; 6] = ["simulation", "slow", "versions", "databases", "kerberos", "chaos"];
+/// The tests of Jaeger on Cassandra and OpenSearch.
+const ON_DATABASES: &str = "jaeger_storage::";
 /// The main job, a rebalance, and what rests on details of the brokers' answers.
 const ON_OLDER_VERSIONS: [&str; 5] = [
     "jaeger::spans_wait_in_kafka_while_jaeger_is_down",
@@ -27,8 +29,9 @@ pub fn run(parts: &[&str]) -> Result<()> {
     for part in if parts.is_empty() { &PARTS } else { parts } {
         match *part {
             "simulation" => simulation()?,
-            "slow" => run_command(&mut tests(SLOW, &["soak"]))?,
+            "slow" => run_command(&mut tests(SLOW, &["soak", "--skip", ON_DATABASES]))?,
             "versions" => older_versions()?,
+            "databases" => databases()?,
             "kerberos" => kerberos()?,
             "chaos" => {
                 chaos(&["chaos", "--seed", "4", "--faults", "300", "--brokers", "1"])?;
@@ -66,6 +69,12 @@ fn older_versions() -> Result<()> {
         run_command(tests(SLOW, &ON_OLDER_VERSIONS).env("SPANFERRY_KAFKA_VERSION", version))?;
     }
     Ok(())
+}
+
+/// One test at a time, since each has a database of its own. They print what they count.
+fn databases() -> Result<()> {
+    prepare(&["jaeger", "cassandra", "opensearch"])?;
+    run_command(&mut tests(SLOW, &[ON_DATABASES, "--test-threads=1", "--nocapture"]))
 }
 
 /// Builds librdkafka a second time, with Cyrus SASL.

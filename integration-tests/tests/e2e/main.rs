@@ -23,6 +23,8 @@ mod gateway;
 mod interchange;
 mod interchange_signals;
 mod jaeger;
+#[cfg(feature = "soak")]
+mod jaeger_storage;
 mod kafka_faults;
 mod kafka_security;
 #[cfg(feature = "kerberos")]
