@@ -1,4 +1,4 @@
-# The Jaeger on OpenSearch that loses little, for none loses nothing: Jaeger 2.12 answers before it writes, and drops
+# Jaeger on OpenSearch. It can lose spans with any settings, because Jaeger 2.12 answers before it writes, and drops
 # the spans that OpenSearch refuses. Add no `batch` processor and no `queue`, which would hold more answered spans.
 # docs/jaeger-storage.md has the measurements.
 extensions:
