@@ -73,7 +73,7 @@ fn conformance(store: &Store, keeps: Keeps) {
     if keeps == Keeps::Everything {
         retention(store);
     }
-    identity(store);
+    identity(store, keeps);
     derived_tags(store);
     awkward_content(store, keeps);
     paging(store);
@@ -149,16 +149,18 @@ fn retention(store: &Store) {
     assert_eq!(RUNTIME.block_on(store.services()).unwrap(), ["web"]);
 }
 
-fn identity(store: &Store) {
+fn identity(store: &Store, keeps: Keeps) {
     let (client, server) = (Span { kind: 3, ..span(6, 1, 0, "call", 9) }, Span { kind: 2, ..span(6, 1, 0, "call", 7) });
     for _ in 0..2 {
         put(store, &of("caller", vec![client.clone(), client.clone()]));
         put(store, &of("callee", vec![server.clone()]));
     }
-    assert_eq!(
-        Vec::from_iter(store::trace(store, 6).unwrap().spans.into_iter().map(|stored| stored.span)),
-        [client, server]
-    );
+    let mut found = Vec::from_iter(store::trace(store, 6).unwrap().spans.into_iter().map(|stored| stored.span));
+    // No column says which was stored first.
+    if keeps == Keeps::Columns {
+        found.sort_by_key(|span| -span.kind);
+    }
+    assert_eq!(found, [client, server]);
 }
 
 /// The tags that are no attributes of the span, and keys and values that a query language might misread.
