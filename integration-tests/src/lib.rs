@@ -22,6 +22,7 @@ pub mod relay;
 pub mod segment;
 pub mod store;
 pub mod strict;
+pub mod switch;
 pub mod topic;
 
 use std::sync::LazyLock;

@@ -14,14 +14,18 @@ pub enum Error {
 }
 
 impl Error {
-    /// With the whole chain of causes, since the outermost often says only "db error".
     pub(crate) fn database(error: impl std::error::Error) -> Self {
+        Self::Database(Self::causes(&error))
+    }
+
+    /// The whole chain of causes, since the outermost often says only "db error".
+    pub(crate) fn causes(error: &impl std::error::Error) -> String {
         let causes = std::iter::successors(error.source(), |cause| cause.source()).map(ToString::to_string);
         let text =
             causes.fold(
                 error.to_string(),
                 |text, cause| if text.contains(&cause) { text } else { format!("{text}: {cause}") },
             );
-        Self::Database(text.replace(char::is_control, " "))
+        text.replace(char::is_control, " ")
     }
 }

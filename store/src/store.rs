@@ -48,7 +48,8 @@ impl Store {
         Sqlite::open(path.as_ref()).map(SqlTables::new).map(Self::new)
     }
 
-    /// Connects and migrates at first use. `sslmode=require`, or a `ca` to trust, turns on verified TLS.
+    /// Connects and migrates at first use. The URL is libpq's, but `sslmode=require` verifies the certificate, and so
+    /// does a `ca` to trust.
     pub fn postgres(url: &str, ca: Option<&Path>) -> Result<Self, Error> {
         Postgres::new(url, ca).map(SqlTables::new).map(Self::new)
     }

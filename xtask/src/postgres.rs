@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use crate::net::{free_port, loopback};
+use crate::net::{free_port, is_listening, loopback};
 use crate::process::{Process, output};
 use crate::tools;
 
@@ -41,12 +41,37 @@ impl Postgres {
         Ok(postgres)
     }
 
+    /// A standby in `folder` that follows this server, which from now on confirms only what the standby has too.
+    pub fn start_standby(&self, folder: &Path) -> Result<Self> {
+        let owner = fs::metadata(&self.folder)?;
+        chown(folder, Some(owner.uid()), Some(owner.gid()))?;
+        output(self.command_at("cp".as_ref())?.args(["-p", "certificate", "key"]).arg(folder))?;
+        let mut standby = Self { port: free_port(), folder: folder.to_owned(), process: None };
+        let arguments = "-D data --write-recovery-conf --checkpoint fast --no-sync --no-manifest -d";
+        output(standby.command("pg_basebackup")?.args(arguments.split(' ')).arg(self.url()))?;
+        standby.resume()?;
+        self.psql("ALTER SYSTEM SET synchronous_standby_names = '*'; SELECT pg_reload_conf();")?;
+        Ok(standby)
+    }
+
+    /// Runs a script, and returns its rows.
+    pub fn psql(&self, script: &str) -> Result<String> {
+        fs::write(self.folder.join("script.sql"), script)?;
+        let arguments = "--no-psqlrc --quiet --tuples-only --no-align --set ON_ERROR_STOP=1 --file script.sql";
+        let rows = output(self.command("psql")?.args(arguments.split(' ')).arg(self.url()))?;
+        Ok(rows.trim().into())
+    }
+
     fn command(&self, program: &str) -> Result<Command> {
-        let (mut command, owner) = (Command::new(tools::which("postgres")?.join(program)), fs::metadata(&self.folder)?);
-        if owner.uid() == NOBODY {
+        self.command_at(&tools::which("postgres")?.join(program))
+    }
+
+    fn command_at(&self, program: &Path) -> Result<Command> {
+        let mut command = Command::new(program);
+        if fs::metadata(&self.folder)?.uid() == NOBODY {
             command.uid(NOBODY).gid(NOBODY);
         }
-        command.current_dir(&self.folder);
+        command.current_dir(&self.folder).env("HOME", &self.folder);
         Ok(command)
     }
 
@@ -71,9 +96,41 @@ impl Postgres {
         Ok(())
     }
 
-    pub fn url(&self) -> String {
-        format!("postgres://spanferry:{PASSWORD}@{}/postgres", loopback(self.port))
+    pub fn port(&self) -> u16 {
+        self.port
     }
+
+    pub fn url(&self) -> String {
+        url_at(&[self.port])
+    }
+
+    /// PgBouncer in transaction mode, which hands its three sessions to its clients in turn.
+    pub fn start_pgbouncer(&self, port: u16) -> Result<Process> {
+        let settings = format!(
+            "[databases]\npostgres = host=127.0.0.1 port={}\n\
+             [pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n\
+             auth_type = scram-sha-256\nauth_file = users.txt\n\
+             pool_mode = transaction\ndefault_pool_size = 3\nserver_round_robin = 1\n",
+            self.port
+        );
+        fs::write(self.folder.join("pgbouncer.ini"), settings)?;
+        fs::write(self.folder.join("users.txt"), format!("\"spanferry\" \"{PASSWORD}\"\n"))?;
+        let mut command = Command::new(tools::which("pgbouncer")?);
+        // It changes its user itself, since that user may not be able to reach the program.
+        if fs::metadata(&self.folder)?.uid() == NOBODY {
+            command.args(["--user", "nobody"]);
+        }
+        command.current_dir(&self.folder).arg("pgbouncer.ini");
+        let mut process = Process::spawn(&mut command, self.folder.join("pgbouncer.log"))?;
+        process.wait_until(|| is_listening(port))?;
+        Ok(process)
+    }
+}
+
+/// The URL of the user's database, with a host for each port.
+pub fn url_at(ports: &[u16]) -> String {
+    let hosts = Vec::from_iter(ports.iter().map(|&port| loopback(port).to_string()));
+    format!("postgres://spanferry:{PASSWORD}@{}/postgres", hosts.join(","))
 }
 
 impl Drop for Postgres {

@@ -10,13 +10,14 @@ use anyhow::{Context, Result, bail};
 use crate::process::{output, run};
 use crate::workspace;
 
-pub const NAMES: [&str; 20] = [
+pub const NAMES: [&str; 21] = [
     "kafka",
     "managed-kafka",
     "wrong-clock",
     "msk-signer",
     "postgres",
     "clickhouse",
+    "pgbouncer",
     "jaeger",
     "zipkin",
     "otelcol",
@@ -59,6 +60,7 @@ pub fn which(name: &str) -> Result<PathBuf> {
             compile_java(&server.join("Launcher.java"), Path::new("*"), into)
         }),
         "postgres" => postgres(),
+        "pgbouncer" => pgbouncer(),
         "jaeger" => go_program(name, &server, &["github.com/jaegertracing/jaeger/cmd/jaeger"]),
         "otelcol" | "compose-check" | "msk-signer" => go_program(name, &server, &["."]),
         // Service discovery would bring in every cloud's SDK, and debug information would slow the link.
@@ -212,6 +214,18 @@ fn postgres() -> Result<PathBuf> {
         install("initdb", "postgresql")?;
     }
     find().context("put PostgreSQL's `initdb` on the PATH")
+}
+
+/// Unpacking it does not bring the libraries that it needs.
+fn pgbouncer() -> Result<PathBuf> {
+    let program = debian_program("pgbouncer", "usr/sbin", &["pgbouncer"])?;
+    let starts = || output(Command::new(&program).arg("--version"));
+    if starts().is_err() {
+        need_library("libcares", "libc-ares-dev")?;
+        need_library("libevent", "libevent-dev")?;
+        starts().context("put a working `pgbouncer` on the PATH")?;
+    }
+    Ok(program)
 }
 
 /// Unpacks Debian's packages instead of installing them, which would start a system service. All but the first

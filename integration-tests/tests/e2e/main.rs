@@ -68,6 +68,7 @@ mod spool;
 mod status_page;
 mod store;
 mod store_logs;
+mod store_postgres;
 mod summaries;
 mod tenant_outages;
 mod tenants;
