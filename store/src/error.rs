@@ -7,6 +7,8 @@ pub enum Error {
     Settings(String),
     #[error("the database failed: {0}")]
     Database(String),
+    #[error("the store's volume is full; {0}")]
+    Full(&'static str),
     #[error("the database has schema version {0}; use the newer Spanferry that wrote it")]
     NewerSchema(i64),
     #[error("{0}")]

@@ -87,6 +87,12 @@ impl Store {
     pub async fn expire(&self, age: Duration) -> Result<u64, Error> {
         self.tables.expire(age).await
     }
+
+    /// From now on, deletes the oldest spans and log records whenever new ones would take the store above `bytes`, or
+    /// would not fit on its volume. Returns `false` for a database that cannot, which is any but SQLite. Blocks.
+    pub fn limit_size(&self, bytes: u64) -> Result<bool, Error> {
+        self.tables.limit_size(bytes)
+    }
 }
 
 #[async_trait]

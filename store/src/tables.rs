@@ -65,4 +65,8 @@ pub trait Tables: Storer {
     async fn dependencies(&self, period: RangeInclusive<SystemTime>) -> Result<Vec<Dependency>, Error>;
 
     async fn expire(&self, age: Duration) -> Result<u64, Error>;
+
+    fn limit_size(&self, _bytes: u64) -> Result<bool, Error> {
+        Ok(false)
+    }
 }

@@ -10,7 +10,7 @@ use spanferry_schema::{PerSignal, Signal, Storer};
 use spanferry_store::{ClickHouseSettings, Store};
 
 use super::targets::{self, Target};
-use super::{DataDir, Listener, duration, flag_for, headers, identity, secret};
+use super::{DataDir, Listener, duration, flag_for, headers, identity, secret, size};
 
 #[derive(Args)]
 #[command(next_help_heading = "Backend")]
@@ -60,13 +60,24 @@ pub struct RetentionArgs {
     /// How long an own store keeps a span or a log record after storing it
     #[arg(long, value_name = "DURATION", default_value = "7d", value_parser = duration)]
     store_retention: Duration,
+    /// The most that a SQLite store may take on disk; it deletes its oldest spans and log records to stay below that,
+    /// and when its volume is full [default: no limit]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    store_size: Option<usize>,
 }
 
 impl RetentionArgs {
     /// Deletes old spans in the background, until the process ends. Returns the store that is queried.
-    pub fn enforce(&self, backends: &Backends) -> Option<Store> {
+    pub fn enforce(&self, backends: &Backends) -> anyhow::Result<Option<Store>> {
+        if let Some(bytes) = self.store_size {
+            let mut is_used = false;
+            for (_, store) in &backends.stores {
+                is_used |= store.limit_size(bytes as u64).context("cannot use --store-size")?;
+            }
+            ensure!(is_used, "--store-size limits only SQLite, which is not among the backends; use --store-retention");
+        }
         backends.stores.iter().for_each(|(_, store)| self.expire(store.clone()));
-        backends.stores.first().map(|(_, store)| store.clone())
+        Ok(backends.stores.first().map(|(_, store)| store.clone()))
     }
 
     fn expire(&self, store: Store) {

@@ -46,7 +46,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let backends = args.backend.open_all(&signals, &args.source.group, None, Some(&args.retention))?;
     let selection = args.signals.select(&args.source.kafka, &signals)?;
     let sampling = args.sampling.for_backends(&backends.by_signal[Signal::Traces], &args.sampling_memory)?;
-    let store = args.retention.enforce(&backends);
+    let store = args.retention.enforce(&backends)?;
     let store = store.map(|store| args.query_limits.around(store));
     let plan = Plan { settings, selection, backends: backends.by_signal, sampling, batching: args.delivery.batching };
     let subject = plan.describe();

@@ -67,7 +67,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     args.backend.check_all_used(&signals)?;
     let backends = args.backend.open_all(&signals, &args.source.group, Some(&data), Some(&args.retention))?;
     let sampling = args.sampling.for_backends(&backends.by_signal[Signal::Traces], &args.sampling_memory)?;
-    let store = args.retention.enforce(&backends);
+    let store = args.retention.enforce(&backends)?;
     let store = store.map(|store| args.query_limits.around(store));
     let forward_headers = args.routes.forwarded_with(&args.records.forward_header);
     let mut settings = args.reader.settings(&args.source, args.delivery.settings()?)?;

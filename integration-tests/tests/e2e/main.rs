@@ -69,6 +69,7 @@ mod status_page;
 mod store;
 mod store_logs;
 mod store_postgres;
+mod store_size;
 mod summaries;
 mod tenant_outages;
 mod tenants;

@@ -70,6 +70,11 @@ pub trait Database: Send + Sync {
 
     /// How many inserts of logs may run at once, so that spans still get their turn soon.
     fn log_writers(&self) -> usize;
+
+    /// See [`Store::limit_size`](crate::Store::limit_size).
+    fn limit_size(&self, _bytes: u64) -> Result<bool, Error> {
+        Ok(false)
+    }
 }
 
 /// The scripts that bring a database of `version` up to `target`.

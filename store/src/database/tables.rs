@@ -21,9 +21,10 @@ use crate::{Cursor, Dependency, Error, LogQuery, Operation, Query, Sort, StoredL
 
 /// Rows are numbered as they are stored, so the oldest need no index of their own.
 const DELETE_OLDEST: [&str; 2] = [
-    "DELETE FROM spanferry_spans WHERE stored < $1 AND id IN (SELECT id FROM spanferry_spans ORDER BY id LIMIT 5000)",
-    "DELETE FROM spanferry_logs WHERE stored < $1 AND id IN (SELECT id FROM spanferry_logs ORDER BY id LIMIT 5000)",
+    "DELETE FROM spanferry_spans WHERE stored < $1 AND id IN (SELECT id FROM spanferry_spans ORDER BY id LIMIT $2)",
+    "DELETE FROM spanferry_logs WHERE stored < $1 AND id IN (SELECT id FROM spanferry_logs ORDER BY id LIMIT $2)",
 ];
+const DELETED_AT_ONCE: i64 = 5000;
 
 pub struct SqlTables {
     database: Box<dyn Database>,
@@ -62,6 +63,20 @@ impl SqlTables {
             .select("SELECT DISTINCT service_key, service FROM spanferry_operations".into(), vec![])
             .await?;
         Ok(rows.iter().map(|row| (row[0].int(), row[1].text())).collect())
+    }
+
+    async fn delete_in_steps(&self, sql: &'static str, cutoff: &Cell) -> Result<u64, Error> {
+        let mut deleted = 0;
+        let mut step = DELETED_AT_ONCE;
+        loop {
+            match self.database.change(sql, vec![cutoff.clone(), Cell::Int(step)]).await {
+                Ok(0) => return Ok(deleted),
+                Ok(count) => deleted += count,
+                // Deleting takes room too.
+                Err(Error::Full(_)) if step > 1 => step /= 2,
+                Err(error) => return Err(error),
+            }
+        }
     }
 
     async fn select<T>(
@@ -128,17 +143,19 @@ impl Tables for SqlTables {
     }
 
     async fn expire(&self, age: Duration) -> Result<u64, Error> {
-        let cutoff = vec![Cell::Int(SystemTime::now().checked_sub(age).map_or(0, unix_seconds))];
+        let cutoff = Cell::Int(SystemTime::now().checked_sub(age).map_or(0, unix_seconds));
         let mut deleted = 0;
         let tables = if self.has_log_table().await? { 2 } else { 1 };
         for oldest in &DELETE_OLDEST[..tables] {
-            while let count @ 1.. = self.database.change(oldest, cutoff.clone()).await? {
-                deleted += count;
-            }
+            deleted += self.delete_in_steps(oldest, &cutoff).await?;
         }
-        self.database.change("DELETE FROM spanferry_operations WHERE last_stored < $1", cutoff.clone()).await?;
-        self.database.change("DELETE FROM spanferry_origins WHERE last_stored < $1", cutoff).await?;
+        self.database.change("DELETE FROM spanferry_operations WHERE last_stored < $1", vec![cutoff.clone()]).await?;
+        self.database.change("DELETE FROM spanferry_origins WHERE last_stored < $1", vec![cutoff]).await?;
         Ok(deleted)
+    }
+
+    fn limit_size(&self, bytes: u64) -> Result<bool, Error> {
+        self.database.limit_size(bytes)
     }
 }
 
@@ -160,7 +177,9 @@ impl Storer for SqlTables {
                     self.database.migrate(WITH_LOGS).await.map_err(unavailable)?;
                 }
                 for inserts in logs::rows::transactions(&batch, unix_nanos(SystemTime::now())).map_err(rejected)? {
-                    self.database.insert(inserts).await.map_err(unavailable)?;
+                    // After a failover, the table may be missing again.
+                    let check_again = |_: &Error| self.has_log_table.store(false, Ordering::Relaxed);
+                    self.database.insert(inserts).await.inspect_err(check_again).map_err(unavailable)?;
                 }
             }
             other => return Err(StoreError::not_taken(other)),

@@ -1,3 +1,8 @@
+mod oldest;
+mod pieces;
+mod space;
+mod writer;
+
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -9,6 +14,7 @@ use rusqlite::{Connection, OpenFlags, ToSql, TransactionBehavior, params_from_it
 use spanferry_schema::async_trait;
 use tokio::sync::Semaphore;
 
+use self::writer::Writer;
 use super::{CREATE_VERSION, Cell, Database, Insert, READ_VERSION, Row, TIMEOUT, WITHOUT_LOGS, migrations};
 use crate::Error;
 
@@ -16,7 +22,7 @@ const READERS: usize = 4;
 
 pub struct Sqlite {
     path: PathBuf,
-    writer: Arc<Mutex<Connection>>,
+    writer: Arc<Mutex<Writer>>,
     idle_readers: Arc<Mutex<Vec<Connection>>>,
     reading: Arc<Semaphore>,
 }
@@ -35,11 +41,10 @@ impl Sqlite {
                 .open(path)
                 .map_err(|error| unusable(&error))?;
         }
-        let mut writer = connect(path).map_err(|error| unusable(&error))?;
-        let tuning = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -65536;
-                      PRAGMA wal_autocheckpoint = 16000; PRAGMA journal_size_limit = 134217728;";
-        writer.execute_batch(tuning).map_err(|error| unusable(&error))?;
-        migrate(&mut writer, WITHOUT_LOGS)?;
+        let mut writer = connect(path).and_then(Writer::new).map_err(|error| unusable(&error))?;
+        migrate(&mut writer.connection, WITHOUT_LOGS)?;
+        // Claims the log's room before anything else in this process can fill the volume.
+        writer.prepare().map_err(|error| unusable(&error))?;
         Ok(Self {
             path: path.to_owned(),
             writer: Arc::new(writer.into()),
@@ -50,10 +55,14 @@ impl Sqlite {
 
     async fn write<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut Connection) -> rusqlite::Result<T> + Send + 'static,
+        work: impl FnOnce(&mut Writer) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, Error> {
         let writer = Arc::clone(&self.writer);
-        blocking(move || work(&mut writer.lock())).await
+        let attempt = move || {
+            let mut writer = writer.lock();
+            Ok(work(&mut writer).map_err(|error| writer.explain(error)))
+        };
+        blocking(attempt).await?
     }
 }
 
@@ -84,18 +93,7 @@ async fn blocking<T: Send + 'static>(work: impl FnOnce() -> rusqlite::Result<T> 
 #[async_trait]
 impl Database for Sqlite {
     async fn insert(&self, inserts: Vec<Insert>) -> Result<(), Error> {
-        self.write(move |connection| {
-            let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-            for Insert { into, on_conflict, rows } in &inserts {
-                let Some(first) = rows.first() else { continue };
-                let values = vec!["?"; first.len()].join(",");
-                let mut statement = transaction
-                    .prepare_cached(&format!("INSERT INTO {into} VALUES ({values}) ON CONFLICT {on_conflict}"))?;
-                rows.iter().try_for_each(|row| statement.execute(params_from_iter(row)).map(drop))?;
-            }
-            transaction.commit()
-        })
-        .await
+        self.write(move |writer| writer.insert(&inserts)).await
     }
 
     async fn select(&self, sql: String, parameters: Row) -> Result<Vec<Row>, Error> {
@@ -115,18 +113,23 @@ impl Database for Sqlite {
     }
 
     async fn change(&self, sql: &'static str, parameters: Row) -> Result<u64, Error> {
-        self.write(move |connection| {
-            Ok(connection.execute(&sql.replace('$', "?"), params_from_iter(parameters))? as u64)
-        })
-        .await
+        self.write(move |writer| writer.change(&sql.replace('$', "?"), parameters)).await
     }
 
     async fn migrate(&self, version: usize) -> Result<(), Error> {
-        self.write(move |connection| Ok(migrate(connection, version))).await?
+        self.write(move |writer| Ok(migrate(&mut writer.connection, version))).await?
     }
 
     fn log_writers(&self) -> usize {
         1
+    }
+
+    fn limit_size(&self, bytes: u64) -> Result<bool, Error> {
+        if bytes < space::LEAST_SIZE {
+            return Err(Error::Settings(format!("a store's size is at least {} MiB", space::LEAST_SIZE >> 20)));
+        }
+        self.writer.lock().size = Some(bytes);
+        Ok(true)
     }
 }
 
