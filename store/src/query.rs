@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use spanferry_schema::TraceId;
 
-use crate::{Error, StoredSpan, TagValue};
+use crate::{Error, StoredSpan, Tag, TagValue};
 
 /// A search. One span must meet all of its conditions; a trace is found if it has such a span.
 #[derive(Debug, Clone, Default)]
@@ -129,8 +129,8 @@ impl Query {
         if self.tags.is_empty() {
             return true;
         }
-        let mut tags = span.tags();
-        tags.extend(span.resource_tags().chain(span.logs().flat_map(|(_, fields)| fields)));
+        let mut tags = own_tags(span);
+        tags.extend(span.resource_tags());
         self.tags.iter().all(|filter| {
             let mut values = tags.iter().filter(|(key, _)| *key == filter.key).map(|(_, value)| value);
             match &filter.test {
@@ -142,8 +142,15 @@ impl Query {
     }
 }
 
+/// The tags that a filter looks at, beside those of the resource.
+pub(crate) fn own_tags(span: &StoredSpan) -> Vec<Tag<'_>> {
+    let mut tags = span.tags();
+    tags.extend(span.logs().flat_map(|(_, fields)| fields));
+    tags
+}
+
 /// As numbers if both are, even in text, and integers exactly. Anything else is just equal or not.
-fn compare(value: &TagValue, text: &str) -> Option<Ordering> {
+pub(crate) fn compare(value: &TagValue, text: &str) -> Option<Ordering> {
     let own = value.to_string();
     // Text with an exponent, or too long for an integer, is more likely a hex ID than a number.
     let is_number = !matches!(value, TagValue::Text(own) if own.contains(char::is_alphabetic) || own.len() > 20);
@@ -159,6 +166,15 @@ impl TagFilter {
     /// `key=value`, whatever characters the two contain.
     pub fn equals(key: impl Into<String>, value: impl Into<String>) -> Self {
         Self { key: key.into(), test: Test::Compare(&[Some(Ordering::Equal)], value.into()) }
+    }
+
+    /// The key that a span must have to pass, with its value if only an equal one passes.
+    pub(crate) fn required_tag(&self) -> Option<(&str, Option<&str>)> {
+        match &self.test {
+            Test::Unset => None,
+            Test::Compare([Some(Ordering::Equal)], value) => Some((&self.key, Some(value))),
+            Test::Set | Test::Compare(..) => Some((&self.key, None)),
+        }
     }
 }
 

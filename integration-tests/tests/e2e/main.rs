@@ -70,6 +70,7 @@ mod store;
 mod store_logs;
 mod store_postgres;
 mod store_size;
+mod store_tags;
 mod summaries;
 mod tenant_outages;
 mod tenants;

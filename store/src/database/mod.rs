@@ -6,6 +6,7 @@ mod sqlite;
 mod summaries;
 mod summary_cache;
 mod tables;
+mod tag_filters;
 
 use std::time::Duration;
 
@@ -67,6 +68,12 @@ pub trait Database: Send + Sync {
 
     /// Brings the schema to at least this version.
     async fn migrate(&self, version: usize) -> Result<(), Error>;
+
+    /// Whether the table exists, and this user may read it.
+    async fn can_read(&self, table: &'static str) -> Result<bool, Error>;
+
+    /// Waits until every span that has its row number by now is visible or has failed.
+    async fn await_inserts(&self) -> Result<(), Error>;
 
     /// How many inserts of logs may run at once, so that spans still get their turn soon.
     fn log_writers(&self) -> usize;

@@ -1,7 +1,9 @@
-//! A search as SQL. The database narrows by time, duration, service and operation.
+//! A search as SQL. The database narrows by time, duration, service and operation, and to the rows that the
+//! filters of tags leave open.
 
 use std::time::Duration;
 
+use super::tag_filters::OpenRows;
 use super::{Cell, Row};
 use crate::cells::{bytes, key, nanos};
 use crate::logs::rows::SELECT_LOGS;
@@ -9,6 +11,9 @@ use crate::query::unix_nanos;
 use crate::rows::SELECT_SPANS;
 use crate::tables::Stretch;
 use crate::{Cursor, LogQuery, Query};
+
+/// After a column, it keeps both databases from using the column's index.
+const WITHOUT_INDEX: &str = " + 0";
 
 /// The database's part of a search.
 pub struct Plan {
@@ -52,19 +57,50 @@ impl Plan {
     }
 
     pub fn sql(&self, stretch: Stretch) -> (String, Row) {
-        let mut sql = self.select.to_owned();
+        let (clauses, parameters) = self.clauses(stretch, "");
+        (format!("{}{clauses}", self.select), parameters)
+    }
+
+    /// Only for spans.
+    pub fn sql_within(&self, rows: &OpenRows, stretch: Stretch) -> (String, Row) {
+        match rows {
+            OpenRows::Many(condition) => {
+                let (clauses, parameters) = self.clauses(stretch, "");
+                (format!("{} AND {condition}{clauses}", self.select), parameters)
+            }
+            OpenRows::Few(ranges) => {
+                let (clauses, parameters) = self.clauses(stretch, WITHOUT_INDEX);
+                let chosen = format!(
+                    "SELECT s.id FROM (VALUES {ranges}) r CROSS JOIN spanferry_spans s \
+                     WHERE s.id BETWEEN r.column1 AND r.column2{clauses}"
+                );
+                (format!("{} AND s.id IN ({chosen}) {}", self.select, self.order(WITHOUT_INDEX)), parameters)
+            }
+        }
+    }
+
+    /// The conditions, the order and the limit. `suffix` follows each column that is a number.
+    fn clauses(&self, stretch: Stretch, suffix: &str) -> (String, Row) {
+        let mut sql = String::new();
         let mut parameters = Row::new();
         for (condition, value) in &self.conditions {
             let Some(value) = value else { continue };
             parameters.push(value.clone());
-            sql += &format!(" AND {condition} ${}", parameters.len());
+            let suffix = if matches!(value, Cell::Int(_)) { suffix } else { "" };
+            sql += &format!(" AND {} ${}", condition.replacen(' ', &format!("{suffix} "), 1), parameters.len());
         }
-        let column = self.sort_column;
-        let (beyond, direction) = if self.descends { ("<", "DESC") } else { (">", "ASC") };
         if let Some(Cursor { key, row }) = stretch.after {
             parameters.extend([Cell::Int(key), Cell::Int(row)]);
-            sql += &format!(" AND (s.{column}, s.id) {beyond} (${}, ${})", parameters.len() - 1, parameters.len());
+            let column = self.sort_column;
+            let beyond = if self.descends { "<" } else { ">" };
+            let last = parameters.len();
+            sql += &format!(" AND (s.{column}{suffix}, s.id{suffix}) {beyond} (${}, ${last})", last - 1);
         }
-        (format!("{sql} ORDER BY s.{column} {direction}, s.id {direction} LIMIT {}", stretch.count), parameters)
+        (format!("{sql} {} LIMIT {}", self.order(suffix), stretch.count), parameters)
+    }
+
+    fn order(&self, suffix: &str) -> String {
+        let direction = if self.descends { "DESC" } else { "ASC" };
+        format!("ORDER BY s.{}{suffix} {direction}, s.id{suffix} {direction}", self.sort_column)
     }
 }

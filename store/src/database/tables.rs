@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -11,6 +12,7 @@ use tokio::sync::Semaphore;
 
 use super::plan::Plan;
 use super::summary_cache::SummaryCache;
+use super::tag_filters::{FilterBuilder, open_rows};
 use super::{Cell, Database, READ_VERSION, Row, WITH_LOGS};
 use crate::cells::{key, nanos};
 use crate::origin::OriginDecoder;
@@ -27,7 +29,8 @@ const DELETE_OLDEST: [&str; 2] = [
 const DELETED_AT_ONCE: i64 = 5000;
 
 pub struct SqlTables {
-    database: Box<dyn Database>,
+    database: Arc<dyn Database>,
+    tag_filters: Arc<FilterBuilder>,
     log_writers: Semaphore,
     has_log_table: AtomicBool,
     summaries: SummaryCache,
@@ -39,11 +42,13 @@ fn unix_seconds(time: SystemTime) -> i64 {
 
 impl SqlTables {
     pub fn new(database: impl Database + 'static) -> Self {
+        let database: Arc<dyn Database> = Arc::new(database);
         Self {
+            tag_filters: FilterBuilder::new(&database),
             log_writers: Semaphore::new(database.log_writers()),
             has_log_table: AtomicBool::default(),
             summaries: SummaryCache::default(),
-            database: Box::new(database),
+            database,
         }
     }
 
@@ -93,7 +98,11 @@ impl SqlTables {
 #[async_trait]
 impl Tables for SqlTables {
     async fn spans(&self, query: &Query, stretch: Stretch) -> Result<Vec<StoredSpan>, Error> {
-        self.select(Plan::for_spans(query).sql(stretch), rows::decode).await
+        let plan = Plan::for_spans(query);
+        // A search for a common tag ends with its first stretch, so the filters are read only after that.
+        let open = if stretch.after.is_some() { open_rows(&*self.database, query).await? } else { None };
+        let sql = open.map_or_else(|| plan.sql(stretch), |rows| plan.sql_within(&rows, stretch));
+        self.select(sql, rows::decode).await
     }
 
     async fn logs(&self, query: &LogQuery, stretch: Stretch) -> Result<Vec<StoredLog>, Error> {
@@ -144,6 +153,8 @@ impl Tables for SqlTables {
 
     async fn expire(&self, age: Duration) -> Result<u64, Error> {
         let cutoff = Cell::Int(SystemTime::now().checked_sub(age).map_or(0, unix_seconds));
+        // Also for spans that an earlier release stored, while no new ones come.
+        self.tag_filters.wake();
         let mut deleted = 0;
         let tables = if self.has_log_table().await? { 2 } else { 1 };
         for oldest in &DELETE_OLDEST[..tables] {
@@ -169,6 +180,7 @@ impl Storer for SqlTables {
             Signal::Traces => {
                 let inserts = rows::inserts(&batch, unix_seconds(SystemTime::now())).map_err(rejected)?;
                 self.database.insert(inserts).await.map_err(unavailable)?;
+                self.tag_filters.wake();
             }
             Signal::Logs => {
                 // However many batches of logs there are, spans wait for one short transaction at most.

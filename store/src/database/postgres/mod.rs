@@ -9,6 +9,7 @@ mod verifier;
 
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
 use spanferry_schema::async_trait;
 use tokio_postgres::error::SqlState;
@@ -17,7 +18,7 @@ use tokio_postgres::{Client, Transaction};
 
 use self::connector::Connector;
 use self::pool::{CONNECTIONS, Pool};
-use super::{CREATE_VERSION, Cell, Database, Insert, READ_VERSION, Row, WITHOUT_LOGS, migrations};
+use super::{CREATE_VERSION, Cell, Database, Insert, READ_VERSION, Row, TIMEOUT, WITHOUT_LOGS, migrations};
 use crate::Error;
 
 /// Any number will do, as long as every release takes the same advisory lock.
@@ -26,6 +27,12 @@ const MIGRATION_LOCK: i64 = 0x7370_616e_6665_7272;
 /// The time-outs keep a frozen consumer from holding rows that all the others update.
 const INSERT_SETTINGS: &str = "SET LOCAL synchronous_commit = on; SET LOCAL statement_timeout = '30s'; \
                                SET LOCAL idle_in_transaction_session_timeout = '15s'";
+
+/// A transaction takes this lock before it draws row numbers, and holds it until its rows are visible.
+const SPAN_WRITERS: &str = "SELECT convert_to(virtualtransaction, 'UTF8') FROM pg_locks \
+    WHERE relation = 'spanferry_spans'::regclass AND mode = 'RowExclusiveLock' \
+    AND database = (SELECT oid FROM pg_database WHERE datname = current_database())";
+const WRITERS_POLL: Duration = Duration::from_millis(50);
 
 pub struct Postgres {
     pool: Pool,
@@ -138,6 +145,25 @@ impl Database for Postgres {
 
     async fn migrate(&self, version: usize) -> Result<(), Error> {
         self.pool.run(async move |client| migrate(client, version).await).await?.map_err(Error::database)?
+    }
+
+    async fn can_read(&self, table: &'static str) -> Result<bool, Error> {
+        let sql = format!("SELECT 1::bigint WHERE has_table_privilege(to_regclass('{table}'), 'SELECT')");
+        Ok(!self.select(sql, vec![]).await?.is_empty())
+    }
+
+    async fn await_inserts(&self) -> Result<(), Error> {
+        let started = Instant::now();
+        let mut running = self.select(SPAN_WRITERS.into(), vec![]).await?;
+        while !running.is_empty() {
+            if started.elapsed() > TIMEOUT {
+                return Err(Error::Database(format!("a transaction has been writing spans for over {TIMEOUT:?}")));
+            }
+            tokio::time::sleep(WRITERS_POLL).await;
+            let now = self.select(SPAN_WRITERS.into(), vec![]).await?;
+            running.retain(|transaction| now.contains(transaction));
+        }
+        Ok(())
     }
 
     fn log_writers(&self) -> usize {

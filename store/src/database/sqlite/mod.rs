@@ -120,6 +120,15 @@ impl Database for Sqlite {
         self.write(move |writer| Ok(migrate(&mut writer.connection, version))).await?
     }
 
+    async fn can_read(&self, table: &'static str) -> Result<bool, Error> {
+        Ok(!self.select(format!("SELECT 1 FROM sqlite_schema WHERE name = '{table}'"), vec![]).await?.is_empty())
+    }
+
+    /// With one writer at a time, rows become visible in the order of their numbers.
+    async fn await_inserts(&self) -> Result<(), Error> {
+        Ok(())
+    }
+
     fn log_writers(&self) -> usize {
         1
     }

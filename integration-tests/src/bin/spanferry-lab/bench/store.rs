@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use prost::Message;
 use spanferry_integration_tests::audit::{self, SpanSet};
 use spanferry_integration_tests::pipeline::Pipeline;
-use spanferry_integration_tests::{Request, client, jaeger, store};
+use spanferry_integration_tests::{Request, client, generator, jaeger, store};
 use spanferry_store::Store;
 
 use super::figures::Figures;
@@ -13,6 +13,9 @@ use super::throughput::send_all;
 use super::workload::{Workload, decode};
 
 const LOOKUPS: usize = 200;
+/// Only one span has this name and this tag, so a search for the latest 20 has to rule out all the others.
+const RARE_NAME: &str = "the rare one";
+const RARE_TAG: (&str, &str) = ("order.id", "A-1042");
 
 /// Jaeger gets only the first tenth, which favours it: all of it would take many minutes.
 pub fn run(workload: &Workload, runs: u16) {
@@ -29,19 +32,24 @@ pub fn run(workload: &Workload, runs: u16) {
         figures.add(column, "Fetching a trace, ms", median_millis(fetches));
         figures.add(column, "A service's latest 20 traces, ms", median_millis(searches));
     };
+    let mut rare = generator::named(RARE_NAME);
+    audit::spans_mut(&mut rare).for_each(|span| span.attributes.push(generator::text(RARE_TAG.0, RARE_TAG.1)));
     for _ in 0..runs {
         let pipeline = Pipeline::local();
         let (node, mut stored) = (pipeline.run_all(&[]), Duration::ZERO);
+        node.send(&rare);
         let (first, rest) = workload.requests.split_at(tenth.requests.len());
         for (requests, spans) in [(first, tenth.items()), (rest, workload.items())] {
             let (column, started) = (format!("SQLite, {spans} spans"), Instant::now());
             send_all(&node.url(), requests);
-            while node.metric("spans_delivered_total") < spans as f64 {
+            while node.metric("spans_delivered_total") < (spans + 1) as f64 {
                 std::thread::sleep(Duration::from_millis(50));
             }
             stored += started.elapsed();
             figures.add(&column, "Spans stored per second", spans as f64 / stored.as_secs_f64());
             look_up(&mut figures, &column, &node.admin_url(""));
+            let search = node.admin_url(&format!("/traces?tag={}%3D{}", RARE_TAG.0, RARE_TAG.1));
+            figures.add(&column, "A rare tag in any service, ms", rare_tag_millis(&search));
         }
         store::audit(&Store::sqlite(pipeline.path("data/spans.db")).unwrap(), workload.expected())
             .assert_exactly_once();
@@ -58,11 +66,19 @@ pub fn run(workload: &Workload, runs: u16) {
     figures.print("Stores");
 }
 
+fn rare_tag_millis(url: &str) -> f64 {
+    median_millis_of(vec![url.to_owned(); 9], |answer| answer.text().contains(RARE_NAME))
+}
+
 fn median_millis(urls: Vec<String>) -> f64 {
+    median_millis_of(urls, |answer| answer.json()["data"][0].is_object())
+}
+
+fn median_millis_of(urls: Vec<String>, has_found: impl Fn(&client::Response) -> bool) -> f64 {
     let time = |url: &String| {
         let started = Instant::now();
         let (answer, took) = (client::get(url).unwrap(), started.elapsed());
-        assert!(answer.json()["data"][0].is_object(), "{url}: {answer:?}");
+        assert!(has_found(&answer), "{url}: {answer:?}");
         took
     };
     let mut times: Vec<Duration> = urls.iter().map(time).collect();
