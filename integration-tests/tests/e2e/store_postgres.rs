@@ -8,7 +8,7 @@ use spanferry_integration_tests::load::Load;
 use spanferry_integration_tests::pipeline::Pipeline;
 use spanferry_integration_tests::switch::Switch;
 use spanferry_integration_tests::{RUNTIME, certificates, eventually, generator, store};
-use spanferry_schema::{SpanBatch, Storer};
+use spanferry_schema::{SpanBatch, SpanParts, Storer};
 use spanferry_store::{Query, Store};
 use spanferry_xtask::net::{free_port, loopback};
 use spanferry_xtask::postgres::{PASSWORD, Postgres, url_at};
@@ -164,4 +164,30 @@ fn each_sslmode_encrypts_and_verifies_as_documented() {
         let output = command.env("SSL_CERT_FILE", certificates::path("ca.pem")).output().unwrap();
         assert_eq!(output.status.success(), host == right, "{host}, {query}: {output:?}");
     }
+}
+
+#[test]
+fn a_database_of_the_first_release_opens_whole() {
+    let (postgres, _data) = store::start_postgres();
+    postgres.psql(include_str!("../../fixtures/store-v1-postgres.sql")).unwrap();
+    let store = Store::postgres(&postgres.url(), None).unwrap();
+    let sent = SpanBatch::parse_json(include_bytes!("../../fixtures/store-v1-postgres.json")).unwrap().batch;
+    let mut expected = SpanSet::default();
+    sent.parts().for_each(|part| expected.add_encoded(&SpanParts::request(part.resource, part.scope, part.span)));
+    assert_eq!(expected.len(), 2);
+    store::audit(&store, &expected).assert_exactly_once();
+
+    assert_eq!(RUNTIME.block_on(store.services()).unwrap(), ["db", "web"]);
+    let mut search = Query::default();
+    search.service = Some("db".into());
+    search.operation = Some("SELECT größe".into());
+    search.tags.push("event=retry".parse().unwrap());
+    assert_eq!(RUNTIME.block_on(store.traces(&search)).unwrap().items[0].spans.len(), 2);
+
+    // The repeat is stored once only while the hashes are computed as they were.
+    RUNTIME.block_on(store.store(sent)).unwrap();
+    let new = generator::request(4);
+    put(&store, &new);
+    expected.add(new);
+    store::audit(&store, &expected).assert_exactly_once();
 }
