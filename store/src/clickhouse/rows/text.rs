@@ -93,15 +93,10 @@ fn json_string(out: &mut Vec<u8>, text: &[u8]) {
 
 /// As JavaScript prints it, but for the sign of zero.
 fn double(out: &mut Vec<u8>, number: f64) {
-    if number.is_infinite() {
-        out.extend_from_slice(if number > 0.0 { b"Infinity" } else { b"-Infinity" });
-    } else if number.abs() >= 1e21 {
-        print(out, format!("{number:e}").replace('e', "e+"));
-    } else if number != 0.0 && number.abs() < 1e-6 {
-        print(out, format_args!("{number:e}"));
-    } else {
-        print(out, number);
+    if number == 0.0 && number.is_sign_negative() {
+        out.push(b'-');
     }
+    out.extend_from_slice(ryu_js::Buffer::new().format(number).as_bytes());
 }
 
 fn print(out: &mut Vec<u8>, value: impl std::fmt::Display) {
