@@ -9,6 +9,7 @@ mod backends;
 mod broker_disks;
 mod chaos;
 mod check;
+mod clickhouse_writing;
 mod clients;
 mod compression;
 mod connection_age;

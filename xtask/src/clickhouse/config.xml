@@ -1,5 +1,9 @@
 <clickhouse>
     <users_config>config.xml</users_config>
+    <!-- Enough to create replicated tables, whose replica never becomes active. -->
+    <zookeeper><implementation>testkeeper</implementation></zookeeper>
+    <default_replica_path>/tables/{database}/{table}</default_replica_path>
+    <default_replica_name>only</default_replica_name>
     <profiles>
         <default/>
         <writer>{profile}</writer>
