@@ -7,6 +7,7 @@ use spanferry_xtask::process::Process;
 use spanferry_xtask::{tools, workspace};
 
 use crate::Signal;
+use crate::clickhouse::Database;
 use crate::pipeline::Pipeline;
 
 /// Which files of `integration-tests/collector` configure it.
@@ -60,6 +61,17 @@ pub fn consumer(pipeline: &Pipeline, setup: Setup, backend: &str) -> Process {
         ("BATCH_LOGS", "2000".into()),
     ];
     spawn(pipeline, "consumer", setup, &variables)
+}
+
+/// With the same guarantee, for traces and for tables that exist.
+pub fn clickhouse_consumer(pipeline: &Pipeline, database: &Database) -> Process {
+    let variables = [
+        ("BACKEND", format!("tcp://{}", loopback(database.tcp_port))),
+        ("DATABASE", database.name.clone()),
+        ("RECORDS_IN_FLIGHT", (12_000 / pipeline.topic.leaders().len()).to_string()),
+        ("BATCH_SPANS", "10000".into()),
+    ];
+    spawn(pipeline, "consumer-clickhouse", Setup::Safe, &variables)
 }
 
 /// A Collector with this configuration, which is JSON and so also YAML.

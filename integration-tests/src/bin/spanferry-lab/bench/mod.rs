@@ -1,6 +1,7 @@
 //! Benchmarks: Spanferry, the OpenTelemetry Collector and bare librdkafka, taking turns on one Kafka.
 
 mod chart;
+mod clickhouse;
 mod clickhouse_search;
 mod contender;
 mod figures;
@@ -84,6 +85,8 @@ enum Part {
     Throttled,
     /// Storing half the main workload in SQLite and searching it, beside Jaeger
     Store,
+    /// Draining half the main workload from Kafka into ClickHouse
+    Clickhouse,
     /// What a span costs the thread that makes it, beside OpenTelemetry's batch processor and OTLP exporter
     Tracer,
 }
@@ -158,6 +161,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     }
     if wanted(Part::Sampling) {
         sampling::run(&bench, &main);
+    }
+    if wanted(Part::Clickhouse) {
+        clickhouse::run(&bench, &main.head(spans / 2));
     }
     if wanted(Part::Latency) {
         latency::run(&bench, &main.head(50_000));
