@@ -68,12 +68,9 @@ impl Plan {
                 let (clauses, parameters) = self.clauses(stretch, "");
                 (format!("{} AND {condition}{clauses}", self.select), parameters)
             }
-            OpenRows::Few(ranges) => {
+            OpenRows::Few(select) => {
                 let (clauses, parameters) = self.clauses(stretch, WITHOUT_INDEX);
-                let chosen = format!(
-                    "SELECT s.id FROM (VALUES {ranges}) r CROSS JOIN spanferry_spans s \
-                     WHERE s.id BETWEEN r.column1 AND r.column2{clauses}"
-                );
+                let chosen = format!("SELECT s.id FROM ({select}) s WHERE TRUE{clauses}");
                 (format!("{} AND s.id IN ({chosen}) {}", self.select, self.order(WITHOUT_INDEX)), parameters)
             }
         }

@@ -21,7 +21,7 @@ const FEW_BLOCKS: i64 = 32;
 
 /// The rows that the filters did not rule out, as SQL about the table `s`.
 pub enum OpenRows {
-    /// The rows of a `VALUES` list, each with the first and the last number of a range.
+    /// A query that selects them.
     Few(String),
     /// A condition.
     Many(String),
@@ -93,9 +93,11 @@ fn all_but(ruled_out: &BTreeSet<i64>, blocks: RangeInclusive<i64>) -> Option<Ope
     let before = lowest * BLOCK_ROWS - 1;
     let behind = (highest + 1) * BLOCK_ROWS;
     if outside + between.len() as i64 <= FEW_BLOCKS {
-        let range = |block: &i64| format!(", ({}, {})", block * BLOCK_ROWS, (block + 1) * BLOCK_ROWS - 1);
-        let ranges = String::from_iter(between.iter().map(range));
-        return Some(OpenRows::Few(format!("(0, {before}){ranges}, ({behind}, {})", i64::MAX)));
+        let whole = between.iter().map(|block| (block * BLOCK_ROWS, (block + 1) * BLOCK_ROWS - 1));
+        let ranges = [(0, before), (behind, i64::MAX)].into_iter().chain(whole);
+        // Joined to a list of ranges instead, PostgreSQL takes each for a ninth of the table, and reads all of it.
+        let select = |(first, last)| format!("SELECT * FROM spanferry_spans WHERE id BETWEEN {first} AND {last}");
+        return Some(OpenRows::Few(Vec::from_iter(ranges.map(select)).join(" UNION ALL ")));
     }
     // A list in SQL cannot be empty.
     let list = String::from_iter(between.iter().map(|block| format!(", {block}")));
