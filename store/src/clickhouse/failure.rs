@@ -83,7 +83,7 @@ impl Failure {
         }
     }
 
-    /// Whether ClickHouse may have noted the insert's token and then failed to keep its rows, as on a fault of its disk.
+    /// Whether ClickHouse may have noted the insert's token and then failed to keep its rows, as on a disk fault.
     pub fn may_have_spent_token(&self) -> bool {
         let is_known = |code| remedy(code).is_some() || [TIMEOUT_EXCEEDED, MEMORY_LIMIT_EXCEEDED].contains(&code);
         matches!(self, Self::Exception { code, .. } if !is_known(*code))
