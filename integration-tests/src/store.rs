@@ -67,6 +67,7 @@ fn in_columns(mut request: Request) -> Request {
         span.attributes = as_text(&span.attributes);
         span.status.get_or_insert_default();
         span.flags = 0;
+        span.dropped_events_count = 0;
         span.events.iter_mut().for_each(|event| event.attributes = as_text(&event.attributes));
         for link in &mut span.links {
             link.attributes = as_text(&link.attributes);
