@@ -3,6 +3,7 @@
 use std::io::Write;
 
 use lz4_flex::frame::{BlockSize, FrameEncoder, FrameInfo};
+use spanferry_schema::edit::fields;
 use spanferry_schema::{Batch, Signal};
 
 use super::failure::Failure;
@@ -47,6 +48,20 @@ pub fn encode(batch: &Batch, layout: &Layout, run: u64) -> Result<Insert, Failur
     // Log records have no IDs, and two may differ only in what has no column.
     if batch.signal() == Signal::Logs {
         token.update(batch.otlp());
+        for (input, position) in batch.inputs().zip(batch.positions()) {
+            token.update(&(input as u64).to_le_bytes()).update(&position.to_le_bytes());
+        }
+    }
+    // A repeat may deal its rows out to the shards anew, and the same line may well be logged twice in a second.
+    if layout.is_distributed || (batch.signal() == Signal::Logs && !is_timed_finely(batch)) {
+        token.update(&fastrand::u128(..).to_le_bytes());
     }
     Ok(Insert { body, token: token.finalize().to_hex().to_string() })
+}
+
+/// Whether any of the log records has a time that is finer than seconds, which no other batch is likely to have.
+fn is_timed_finely(logs: &Batch) -> bool {
+    const TIME_FIELDS: [u32; 2] = [1, 11];
+    let mut times = logs.parts().flat_map(|record| fields(record.span)).filter(|it| TIME_FIELDS.contains(&it.number));
+    times.any(|time| time.value.try_into().is_ok_and(|nanos| u64::from_le_bytes(nanos) % 1_000_000_000 != 0))
 }

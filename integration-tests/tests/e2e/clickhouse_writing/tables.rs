@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use opentelemetry_proto::tonic::logs::v1::LogRecord;
 use spanferry_integration_tests::audit::spans_mut;
 use spanferry_integration_tests::clickhouse::{self, Database};
 use spanferry_integration_tests::pipeline::Pipeline;
@@ -10,6 +11,7 @@ use spanferry_store::{ClickHouseSettings, Store};
 use spanferry_xtask::clickhouse::PASSWORD;
 
 use super::{LOG_LINES, SPAN_LINES, blameless, lines, log_lines, span_lines, try_write, write};
+use crate::store_logs::{keep, log, logs_of};
 
 const DAY: u64 = 24 * 3600;
 
@@ -162,4 +164,16 @@ fn check_judges_the_user_and_the_table() {
     database.sql("CREATE TABLE otel_traces AS kept ENGINE = Null");
     let found = RUNTIME.block_on(database.settings().check(Signal::Traces)).unwrap();
     assert!(found.risks[0].contains("the engine Null"), "{found:?}");
+}
+
+#[test]
+fn a_line_that_is_logged_twice_is_no_repeat() {
+    let database = Database::fresh();
+    let store = database.store();
+    for _ in 0..2 {
+        keep(&store, &logs_of("syslog", vec![log(1_700_000_000, "Failed password")]));
+    }
+    let timed = LogRecord { observed_time_unix_nano: 1, ..log(1_700_000_000, "twin") };
+    logs_of("halved", vec![timed.clone(), timed]).halves().iter().for_each(|half| keep(&store, half));
+    assert_eq!(database.count("otel_logs"), 4);
 }

@@ -16,6 +16,7 @@ pub struct Layout {
     pub header: Vec<u8>,
     pub logs: LogColumns,
     pub is_replicated: bool,
+    pub is_distributed: bool,
 }
 
 impl ClickHouse {
@@ -53,7 +54,13 @@ impl ClickHouse {
         names.iter().chain(&types).for_each(|text| put_string(&mut header, text.as_bytes()));
         let into = self.address.table(name);
         let statement = format!("INSERT INTO {into} (`{}`) FORMAT RowBinaryWithNamesAndTypes", names.join("`, `"));
-        Ok(Layout { statement, header, logs, is_replicated: table.is_replicated() })
+        Ok(Layout {
+            statement,
+            header,
+            logs,
+            is_replicated: table.is_replicated(),
+            is_distributed: table.engine == "Distributed",
+        })
     }
 }
 
