@@ -44,6 +44,8 @@ fn remedy(code: u32) -> Option<&'static str> {
         164 | 452 => "give the user a profile that may write and change settings",
         192 | 193 | 194 | 516 => "check the user and the password in the URL",
         201 | 202 => "raise the user's limit, or lower --concurrency",
+        209 | 210 | 279 => "start the shard that it cannot reach",
+        439 | 745 => "wait until it is less busy, or lower --concurrency",
         225 | 242 | 999 => "restore the replica's connection to Keeper",
         243 => "free some of its disk",
         TOO_MANY_PARTS => "let its merges catch up, or raise --batch-size and --linger",
@@ -95,11 +97,15 @@ impl Failure {
     }
 }
 
+fn is_shared_limit(message: &str) -> bool {
+    ["(total)", "(for user)", "User memory limit"].iter().any(|words| message.contains(words))
+}
+
 impl From<Failure> for StoreError {
     fn from(failure: Failure) -> Self {
         match &failure {
-            // That of the whole server passes with time, unlike that of one query.
-            Failure::Exception { code: MEMORY_LIMIT_EXCEEDED, message } if !message.contains("(total)") => {
+            // That of the whole server or of the user passes with time, unlike that of one query.
+            Failure::Exception { code: MEMORY_LIMIT_EXCEEDED, message } if !is_shared_limit(message) => {
                 Self::TooLarge(failure.to_string())
             }
             Failure::Foreign(413) | Failure::LongRows(_) => Self::TooLarge(failure.to_string()),
@@ -122,5 +128,18 @@ impl From<reqwest::Error> for Failure {
         let causes = std::iter::successors(error.source(), |&cause| cause.source());
         let text = causes.fold(error.to_string(), |text, cause| format!("{text}: {cause}"));
         if error.is_connect() { Self::Connect(text) } else { Self::Transport(text) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn neither_a_missing_shard_nor_a_users_memory_is_blamed_on_the_batch() {
+        let answer = |code, message: &str| StoreError::from(Failure::Exception { code, message: message.into() });
+        assert!(matches!(answer(279, ""), StoreError::Unavailable { outage: Outage::Unreachable, .. }));
+        assert!(matches!(answer(241, "User memory limit exceeded"), StoreError::Unavailable { .. }));
+        assert!(matches!(answer(241, "Query memory limit exceeded"), StoreError::TooLarge(_)));
     }
 }
