@@ -95,10 +95,8 @@ impl ClickHouse {
             if retention.is_applied && retention.age == Some(age) {
                 return Ok(());
             }
-            *retention = Retention { age: Some(age), is_applied: false };
+            *retention = Retention { age: Some(age), is_applied: true };
         }
-        self.alter_retention(age).await?;
-        self.retention.lock().is_applied = true;
-        Ok(())
+        Ok(self.alter_retention(age).await.inspect_err(|_| self.retention.lock().is_applied = false)?)
     }
 }

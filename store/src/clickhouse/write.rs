@@ -30,10 +30,14 @@ struct Known {
     /// Forgotten after any failure, since the table or the server may be another by then.
     layout: Option<Arc<Layout>>,
     run: ServerRun,
-    has_warned: bool,
+    was_prepared: bool,
 }
 
 impl ClickHouse {
+    pub(super) async fn has_written(&self, signal: Signal) -> bool {
+        self.writer.0[signal].lock().await.was_prepared
+    }
+
     /// The table's layout, and what goes into a token besides the rows.
     async fn target(&self, signal: Signal) -> Result<(Arc<Layout>, u64), Failure> {
         let mut known = self.writer.0[signal].lock().await;
@@ -42,7 +46,8 @@ impl ClickHouse {
             None => {
                 let (table, sighting) = self.prepare(signal).await?;
                 let layout = Arc::new(self.fit(signal, &table).await?);
-                if !std::mem::replace(&mut known.has_warned, true) {
+                if !std::mem::replace(&mut known.was_prepared, true) {
+                    self.retention.lock().is_applied = false;
                     self.durability(&table).await.risks.iter().for_each(|risk| tracing::warn!("{risk}"));
                 }
                 known.run.see(sighting);

@@ -82,6 +82,10 @@ fn a_new_retention_applies_to_stored_rows_and_only_to_our_tables() {
     write(&store, &generator::request(4));
     write(&store, &generator::logs(4));
     database.sql("ALTER TABLE otel_logs MODIFY COMMENT 'mine'");
+    let of_logs = database.store();
+    write(&of_logs, &generator::logs(4));
+    RUNTIME.block_on(of_logs.expire(Duration::from_secs(1))).unwrap();
+    assert!(!clauses(&database, "otel_traces").contains(" TTL "));
     RUNTIME.block_on(store.expire(Duration::from_secs(1))).unwrap();
     assert!(!clauses(&database, "otel_logs").contains(" TTL "));
     eventually("the spans have expired", || {

@@ -81,11 +81,17 @@ impl ClickHouse {
 
     pub(super) async fn alter_retention(&self, age: Duration) -> Result<(), Failure> {
         let found = self.describe().await?;
-        for definition in [&LOOKUP, Definition::of(Signal::Traces), Definition::of(Signal::Logs)] {
+        let tables = [Signal::Traces, Signal::Logs].map(|signal| (signal, Definition::of(signal)));
+        for (signal, definition) in [(Signal::Traces, &LOOKUP)].into_iter().chain(tables) {
+            // Another process may write it, with another retention.
+            if !self.has_written(signal).await {
+                continue;
+            }
             let ttl = definition.ttl(age);
             if found.table(definition.name).is_some_and(|table| table.is_ours() && table.ttl() != Some(&ttl)) {
                 let table = self.address.table(definition.name) + &self.address.on_cluster();
                 self.client.run(&format!("ALTER TABLE {table} MODIFY TTL {ttl}"), &[]).await?;
+                tracing::info!(table = definition.name, "its TTL is now {ttl}, as --store-retention says");
             }
         }
         Ok(())
