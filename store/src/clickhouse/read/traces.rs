@@ -16,7 +16,7 @@ use crate::tables::{Parts, Stretch, Tables};
 use crate::{Error, Sort, StoredSpan, TraceSummary};
 
 const TRACE_TIMES: &str = "otel_traces_trace_id_ts";
-const SPANS_PER_PART: usize = 2000;
+const SPANS_PER_PART: usize = 500;
 /// Traces that have more spans together are summarised one by one.
 const SPANS_AT_ONCE: usize = 10_000;
 
@@ -68,7 +68,11 @@ impl ClickHouse {
     /// where another program has made the tables.
     async fn seconds_of(&self, traces: &Conditions, count: usize) -> Result<Option<(i64, i64)>, Error> {
         // Its seconds wrap around in 2106.
-        let is_complete = format!("uniqExact(TraceId) = {count} AND max(Start > End) = 0");
+        let has_all = format!("uniqExact(TraceId) = {count} AND max(Start > End) = 0");
+        // Behind a `Distributed` table, it has only this shard's spans.
+        let engine =
+            format!("SELECT engine FROM system.tables WHERE database = currentDatabase() AND name = '{SPANS}'");
+        let is_complete = format!("{has_all} AND ({engine}) LIKE '%MergeTree'");
         let sql = format!(
             "SELECT toInt64(min(Start)), toInt64(max(End)) FROM {TRACE_TIMES} WHERE {} HAVING {is_complete}",
             traces.sql()

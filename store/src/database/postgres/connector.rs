@@ -49,6 +49,12 @@ impl Connector {
         };
         match (attempt(attempts[0]).await, attempts.get(1)) {
             (Err(error), Some(&other)) if may_depend_on_tls(&error) => {
+                if tls_cause(&error).is_some() {
+                    tracing::warn!(
+                        "TLS failed, so trying without it; set sslmode to forbid that: {}",
+                        Error::causes(&error)
+                    );
+                }
                 // Of two failures, the one that got further says more.
                 let got_further = |second: &_| is_wrong_password(second) || is_other_session(second);
                 attempt(other).await.map_err(|second| if got_further(&second) { second } else { error })
