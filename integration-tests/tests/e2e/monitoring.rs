@@ -94,7 +94,10 @@ fn the_metrics_pass_promtool_match_their_page_and_answer_every_dashboard_query()
     let (pipeline, backend) = (Pipeline::shared().carrying(Signal::ALL), Backend::start());
     let rules = pipeline.write_file("rules.toml", "[[drop]]\nname = 'ping'");
     let gateway = pipeline.gateway(&["--jaeger-compact", "0", "--rules", &rules]);
-    let (consumer, lag) = (pipeline.consumer(&backend.url(), &["--max-rate", "100000"]), pipeline.lag_server());
+    let sampling =
+        pipeline.write_file("all.yaml", "{decision_wait: 100ms, policies: [{name: all, type: always_sample}]}");
+    let consumer = pipeline.consumer(&backend.url(), &["--max-rate", "100000", "--tail-sampling", &sampling]);
+    let lag = pipeline.lag_server();
     let prometheus = Prometheus::scraping(&pipeline, &[&gateway, &consumer, &lag]);
     backend.audit(&send_each(&gateway, Transport::Protobuf, &mut MetricsGenerator::new(1))).assert_exactly_once();
 
@@ -118,7 +121,9 @@ fn the_metrics_pass_promtool_match_their_page_and_answer_every_dashboard_query()
     let (served, page) = (metric_names(&types), read("docs/metrics.md"));
     let listed = BTreeSet::from_iter(page.lines().filter_map(|line| line.strip_prefix("| `")?.split('`').next()));
     let has_twin = |name: &&&str| {
-        !["signal_", "udp_", "connections_", "admin_", "spans_sampled"].iter().any(|start| name.starts_with(start))
+        !["signal_", "udp_", "connections_", "admin_", "spans_sampled", "sampling_"]
+            .iter()
+            .any(|start| name.starts_with(start))
     };
     let twins =
         Vec::from_iter(listed.iter().filter(has_twin).map(|name| format!("signal_{}", name.replace("spans", "items"))));
