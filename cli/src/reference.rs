@@ -28,7 +28,7 @@ backend = "http://jaeger:4318"
 const METRICS_INTRODUCTION: &str = r#"# Metrics
 
 Generated from the code. Every name starts with `spanferry_`, and these are all the labels but for two. A process with several
-backends adds `group` to the last two sections. One with several topics for a signal adds `topic` there, and a gateway adds it
+backends adds `group` to the last three sections. One with several topics for a signal adds `topic` there, and a gateway adds it
 to `kafka_up` and the spool's gauges. [The tracer](tracer.md#metrics) has its own metrics, and
 [span metrics](span-metrics.md) have the names that Jaeger reads.
 
