@@ -3,12 +3,9 @@
 use std::ops::RangeInclusive;
 use std::time::{Duration, SystemTime};
 
-use futures_util::StreamExt;
-use futures_util::stream::{self, BoxStream};
+use futures_util::stream::BoxStream;
 use spanferry_schema::{Storer, TraceId, async_trait};
 
-use crate::summary::Summarizer;
-use crate::trace::MAX_TRACE_SPANS;
 use crate::{Cursor, Dependency, Error, LogQuery, Operation, Query, Sort, StoredLog, StoredSpan, TraceSummary};
 
 /// A trace's spans in order of their start, a few at a time.
@@ -35,19 +32,9 @@ pub trait Tables: Storer {
     async fn trace(&self, id: TraceId, most_spans: usize) -> Result<Vec<StoredSpan>, Error>;
 
     /// Up to `most` spans of a trace. With `up_to`, only those that a search in this order has passed at this cursor.
-    /// By default they are one part, which takes as much memory as the trace is large.
-    async fn trace_parts(&self, id: TraceId, most: usize, up_to: Option<(Sort, Cursor)>) -> Result<Parts<'_>, Error> {
-        let mut spans = self.trace(id, most).await?;
-        spans.retain(|span| up_to.is_none_or(|(sort, cursor)| sort.has_passed(sort.place(span), cursor)));
-        spans.sort_by_key(StoredSpan::start_order);
-        Ok(stream::iter([Ok(spans)]).boxed())
-    }
+    async fn trace_parts(&self, id: TraceId, most: usize, up_to: Option<(Sort, Cursor)>) -> Result<Parts<'_>, Error>;
 
-    /// By default it loads the trace.
-    async fn summary(&self, id: TraceId) -> Result<Option<TraceSummary>, Error> {
-        let spans = self.trace(id, MAX_TRACE_SPANS + 1).await?;
-        Ok((!spans.is_empty()).then(|| Summarizer::of(id, &spans).finish()))
-    }
+    async fn summary(&self, id: TraceId) -> Result<Option<TraceSummary>, Error>;
 
     /// In the order of the IDs, which differ. By default it asks for one after the other.
     async fn summaries(&self, ids: &[TraceId]) -> Result<Vec<TraceSummary>, Error> {
