@@ -135,7 +135,7 @@ impl Engine {
     fn read_to_deliver(&mut self, record: Record<'_>, now: Instant) -> Vec<Range<i64>> {
         let Some(origin) = self.ledger.origin(record.partition, record.offset) else { return Vec::new() };
         let forwarded = record.forwarded();
-        let tenant = forwarded.as_ref().map_or(tenant::UNNAMED, tenant::key);
+        let tenant = tenant::key_of_record(&forwarded);
         let is_new = self.ledger.is_new(origin, record.lane);
         let budget = self.max_pending_bytes;
         let is_postponed = is_new && self.ledger.postpones(origin, record.lane, tenant, record.is_fresh, budget);
@@ -172,7 +172,7 @@ impl Engine {
     pub fn read_postponed(&mut self, pass: &mut Pass, record: Record<'_>, now: Instant) {
         let Some(origin) = self.ledger.origin(record.partition, record.offset) else { return pass.end() };
         let forwarded = record.forwarded();
-        let tenant = forwarded.as_ref().map_or(tenant::UNNAMED, tenant::key);
+        let tenant = tenant::key_of_record(&forwarded);
         let is_dropped = self.sampler.as_ref().is_some_and(|it| it.has_dropped(record.partition, record.offset));
         if self.ledger.takes_postponed(pass, origin, tenant, self.max_pending_bytes) && !is_dropped {
             self.admit(Record { lane: Lane::Postponed, is_fresh: false, ..record }, origin, forwarded, tenant, now);

@@ -1,6 +1,6 @@
 //! Tenants as the ledger and commit metadata name them.
 
-use spanferry_schema::Forwarded;
+use spanferry_schema::{ForwardError, Forwarded};
 
 /// A hash of a tenant's forwarded headers. Two tenants with the same one only wait for each other.
 pub type TenantKey = u64;
@@ -10,6 +10,11 @@ pub const UNNAMED: TenantKey = 0;
 
 pub fn key(tenant: &Forwarded) -> TenantKey {
     hash(tenant.iter().flat_map(|(name, value)| [name, value]))
+}
+
+/// The same for what a record's headers have given.
+pub fn key_of_record(forwarded: &Result<Forwarded, ForwardError>) -> TenantKey {
+    forwarded.as_ref().map_or(UNNAMED, key)
 }
 
 /// 64-bit FNV-1a of the texts, each with a line feed after it, or 0 for none. It is stored, so it must not change.

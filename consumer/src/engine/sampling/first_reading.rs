@@ -57,7 +57,7 @@ impl Engine {
         let sighting = Sighting {
             offset,
             written: record.written.and_then(|written| written.duration_since(SystemTime::UNIX_EPOCH).ok()).map(millis),
-            tenant: forwarded.as_ref().map_or(tenant::UNNAMED, tenant::key),
+            tenant: tenant::key_of_record(&forwarded),
             traces: &sampler.traces,
             is_needed,
             is_new: !is_delivered && !is_behind,

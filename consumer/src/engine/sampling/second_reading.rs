@@ -73,7 +73,7 @@ impl Engine {
 
     /// Sends what is kept of that record on its way.
     pub fn read_kept(&mut self, wanted: Wanted, record: Record<'_>, now: Instant) {
-        let tenant = record.forwarded().as_ref().map_or(tenant::UNNAMED, tenant::key);
+        let tenant = tenant::key_of_record(&record.forwarded());
         if record.offset == wanted.offset && self.pass_kept(wanted, tenant) {
             self.read_to_deliver(record, now);
         }
