@@ -43,7 +43,8 @@ impl SamplingArgs {
             let (group, file) = targets::split_group(value);
             ensure!(
                 files.insert(group, file.trim()).is_none(),
-                "--tail-sampling gives {} two files; put all policies into one, or name each backend's group: GROUP=FILE",
+                "--tail-sampling gives {} two files; put all policies into one, or name each backend's group: \
+                 GROUP=FILE",
                 group.unwrap_or("every backend")
             );
         }
@@ -84,7 +85,8 @@ impl SamplingArgs {
         ensure!(files.is_empty() || !groups.is_empty(), "--tail-sampling is given, but traces are off; see --signals");
         if let Some(unknown) = files.keys().flatten().find(|group| !groups.contains(group)) {
             bail!(
-                "--tail-sampling names the group {unknown}, but the backends have {}; name one with --backend {unknown}=URL",
+                "--tail-sampling names the group {unknown}, but the backends have {}; \
+                 name one with --backend {unknown}=URL",
                 groups.join(", ")
             );
         }
